@@ -1,0 +1,13 @@
+"""The sizes and ranges of the contract. Kernels size their work arrays from these."""
+
+MAX_RBS = 110
+MAX_USERS = 512
+MAX_RANGES = MAX_RBS * (MAX_RBS + 1) // 2
+MAX_BODY_BYTES = 4 << 20
+MAX_BUDGET_US = 100_000
+DEFAULT_BUDGET_US = 500
+MAX_GAIN_DB = 200.0
+MIN_POWER_DBM = -40.0
+MAX_POWER_DBM = 33.0
+OPTIMAL_GAP = 1e-4
+"""An answer whose proven gap is at most this is called optimal."""

@@ -1,0 +1,1 @@
+"""The radio model: gains in, utility tables and finished grants out."""

@@ -1,0 +1,97 @@
+"""Steps 1 and 2 on the whole table: for given user prices, the best RB prices and their bound.
+
+With rho at its best, the paper's dual is a longest path over the RB boundaries, on which a range
+is worth the most that any user would pay for it. The RB prices are the path's differences.
+"""
+
+import numpy as np
+
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.lanes import LANES, Lanes, bits, fill, largest, load, maximum
+from scheduler_service.native.machine import at, larger, lowest_bit
+from scheduler_service.native.records import Record
+from scheduler_service.solver.state import extend_path, magnitude, set_charges
+from scheduler_service.table import FORBIDDEN, row_of
+
+FLOAT32_ERROR = 2.0**-21
+"""A path's worth is off by less than this share of the bound's magnitude."""
+
+
+@inline
+def offers(table: Record, solver: Record, row: int, lane: int) -> Lanes:
+    """What sixteen users would pay for the range in this row."""
+    utilities = load(solver.lane_weight, lane) * load(table.entries, row + lane)
+    return utilities - load(solver.lane_charge, lane)
+
+
+@kernel
+def price_table(table: Record, solver: Record) -> float:
+    """Fill `worth`, `ahead` and `behind` at the current prices, and return a true bound."""
+    solver.iterations += 1
+    prices_total = set_charges(table, solver)
+    for user in range(table.row_length):
+        solver.lane_charge[user] = solver.charge[user] if user < table.num_users else 0.0
+    _find_worths(table, solver)
+    _sweep_ranges(table, solver)
+    return solver.ahead[0] + prices_total + FLOAT32_ERROR * magnitude(table, solver)
+
+
+@inline
+def _find_worths(table: Record, solver: Record) -> None:
+    row_length = table.row_length
+    for index in range(table.first_range[table.num_widths]):
+        best = fill(FORBIDDEN)
+        for lane in range(0, row_length, LANES):
+            best = maximum(best, offers(table, solver, index * row_length, lane))
+        solver.worth[index] = largest(best)
+
+
+@inline
+def _sweep_ranges(table: Record, solver: Record) -> None:
+    """Both longest paths at once, one from each end of the band."""
+    num_rbs, fitting = table.num_rbs, 0
+    solver.behind[0] = solver.ahead[num_rbs] = 0.0
+    for end in range(1, num_rbs + 1):
+        start = num_rbs - end
+        fitting += table.width_index[end] >= 0
+        behind, ahead = solver.behind[end - 1], solver.ahead[start + 1]
+        for index in range(fitting - 1, -1, -1):
+            width, first = table.widths[at(index)], table.first_range[at(index)]
+            behind = larger(behind, solver.behind[at(end - width)] + solver.worth[at(first + end - width)])
+            ahead = larger(ahead, solver.ahead[at(start + width)] + solver.worth[at(first + start)])
+        solver.behind[end], solver.ahead[start] = behind, ahead
+
+
+@kernel
+def trace_table_path(table: Record, solver: Record) -> None:
+    """After `price_table`, fill `solver.path`."""
+    solver.path.length = start = 0
+    while start < table.num_rbs:
+        if solver.ahead[start] <= solver.ahead[start + 1]:
+            start += 1
+        else:
+            index = _width_on_path(table, solver, start)
+            user = _highest_bidder(table, solver, row_of(table, index, start))
+            extend_path(solver.path, user, start, table.widths[index])
+            start += table.widths[index]
+
+
+@inline
+def _width_on_path(table: Record, solver: Record, start: int) -> int:
+    index = 0
+    while True:
+        worth = solver.worth[table.first_range[index] + start]
+        if solver.ahead[start + table.widths[index]] + worth >= solver.ahead[start]:
+            return index
+        index += 1
+
+
+@inline
+def _highest_bidder(table: Record, solver: Record, row: int) -> int:
+    best, user = np.float32(FORBIDDEN), 0
+    for lane in range(0, table.row_length, LANES):
+        offered = offers(table, solver, row, lane)
+        if largest(offered) > best:
+            best = largest(offered)
+            user = lane + lowest_bit(bits(offered >= best))
+    return user

@@ -1,0 +1,161 @@
+"""Setting out: normalise the problem, and choose the first prices, cold or warm."""
+
+import math
+
+import numpy as np
+
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.lanes import LANES, fill, load, maximum, store, where
+from scheduler_service.native.machine import at
+from scheduler_service.native.records import Record
+from scheduler_service.solver.state import copy_prices
+from scheduler_service.table import FORBIDDEN, row_of, servable, utility_of
+
+_LEAST_WEIGHT = 1e-30  # keeps float32 weights above zero; raising a weight keeps the bound true
+_BISECTIONS = 12
+_LOWEST_RB_PRICE = 1e-12
+
+
+@kernel
+def normalise(table: Record, solver: Record) -> None:
+    """Scale the utilities so that the largest is 1, and take the empty allocation as incumbent."""
+    unit, num_servable = 0.0, 0
+    for user in range(table.num_users):
+        if servable(table, user):
+            unit = max(unit, utility_of(table, user, table.best_entry[user]))
+            num_servable += 1
+    solver.unit = unit if unit > 0 else 1.0
+    solver.value = solver.gap_scale = 0.0
+    for user in range(table.row_length):
+        solver.weight[user], solver.bonus[user], solver.incumbent.width[user] = 1.0, 0.0, 0
+        if user < table.num_users and servable(table, user):
+            solver.weight[user] = max(table.weight[user] / solver.unit, _LEAST_WEIGHT)
+            solver.bonus[user] = table.bonus[user] / solver.unit
+        solver.lane_weight[user] = solver.weight[user]
+        solver.value -= solver.bonus[user]
+    solver.has_bonus = solver.value < 0
+    most_grants = min(num_servable, table.num_free_rbs)
+    solver.grant_limit = min(table.max_grants, num_servable)
+    solver.is_limited = solver.grant_limit < most_grants
+    if solver.has_bonus:
+        # Under overload the relaxation serves a fraction of one more user, which is worth far
+        # more than all the entries together. Counting whole users cuts that off.
+        solver.grant_limit = min(solver.grant_limit, _most_users_that_fit(table))
+        solver.is_limited = solver.grant_limit < num_servable
+
+
+@inline
+def _most_users_that_fit(table: Record) -> int:
+    count, rbs_left = 0, table.num_free_rbs
+    fitted = 0
+    for index in range(table.num_widths):
+        width = table.widths[index]
+        if width > rbs_left:
+            break
+        for user in range(table.num_users):
+            if width <= rbs_left and _narrowest_index(table, user, index) == index:
+                count, rbs_left = count + 1, rbs_left - width
+    return count
+
+
+@inline
+def _narrowest_index(table: Record, user: int, most: int) -> int:
+    for index in range(most + 1):
+        if table.best_of_width[index, user] > FORBIDDEN:
+            return index
+    return -1
+
+
+@kernel
+def set_user_prices(table: Record, solver: Record, is_warm: bool) -> None:
+    """Price each user at its surplus over the RB prices: the last ones, or else equal ones.
+
+    Buffers, weights and channels change a user's price from one TTI to the next, while the RB
+    prices are steady. All RB prices are moved together until the users would take the whole band.
+    """
+    mean_price = _find_surplus(table, solver, is_warm)
+    low, high = _LOWEST_RB_PRICE, 1.0
+    if _demand_at(table, solver, 0.0) <= table.num_free_rbs:
+        high = mean_price
+        low = 0.0
+        for _ in range(8 if mean_price else 0):
+            middle = (low + high) / 2
+            if _demand_at(table, solver, middle - mean_price) > table.num_free_rbs:
+                low = middle
+            else:
+                high = middle
+        _demand_at(table, solver, (high - mean_price) * solver.tune[5])
+        return
+    for _ in range(_BISECTIONS):
+        middle = math.sqrt(low * high)
+        if _demand_at(table, solver, middle) > table.num_free_rbs:
+            low = middle
+        else:
+            high = middle
+    _demand_at(table, solver, high * (solver.tune[20] if is_warm else 1.0))
+
+
+@inline
+def _find_surplus(table: Record, solver: Record, is_warm: bool) -> float:
+    """Fill `surplus`, and return the mean RB price."""
+    cost = solver.behind
+    cost[0] = 0.0
+    for rb in range(table.num_rbs):
+        cost[rb + 1] = cost[rb] + is_warm * min(solver.warm_rb_prices[rb] / solver.unit, 1.0)
+    for index in range(table.num_widths):
+        width = table.widths[index]
+        for lane in range(0, table.row_length, LANES):
+            weight = load(solver.lane_weight, lane)
+            best = fill(FORBIDDEN) if is_warm else weight * load(table.best_of_width[index], lane)
+            for start in range(table.num_rbs - width + 1 if is_warm else 0):
+                entries = load(table.entries, row_of(table, index, start) + lane)
+                best = maximum(best, weight * entries - (cost[at(start + width)] - cost[start]))
+            store(solver.surplus[index], lane, best)
+    return cost[table.num_rbs] / table.num_rbs
+
+
+@kernel
+def _demand_at(table: Record, solver: Record, markup: float) -> float:
+    """Price the users for RBs that are dearer by `markup`, and return how many they would take."""
+    surplus, wanted_width = solver.lane_scratch, solver.lane_charge
+    for lane in range(0, table.row_length, LANES):
+        best, best_width = fill(FORBIDDEN), fill(0.0)
+        for index in range(table.num_widths):
+            left = load(solver.surplus[index], lane) - markup * table.widths[index]
+            best, best_width = maximum(best, left), where(left > best, table.widths[index], best_width)
+        store(surplus, lane, best)
+        store(wanted_width, lane, best_width)
+    _price_surplus(table, solver)
+    demand = 0.0
+    for user in range(table.num_users):
+        demand += wanted_width[user] * (solver.prices.user[user] > -solver.bonus[user])
+    return demand
+
+
+@kernel
+def _price_surplus(table: Record, solver: Record) -> None:
+    """Split each user's surplus, in `lane_scratch`, between its own price and a grant's."""
+    prices, surplus = solver.prices, solver.charge
+    for user in range(table.num_users):
+        surplus[user] = solver.lane_scratch[user] + solver.bonus[user]
+    prices.grant = 0.0
+    for user in range(table.num_users if solver.is_limited else 0):
+        if surplus[user] > prices.grant:  # the best surplus that would find no grant left
+            as_good = 0
+            for other in range(table.num_users):
+                as_good += surplus[other] >= surplus[user]
+            if as_good > solver.grant_limit:
+                prices.grant = surplus[user]
+    for user in range(table.num_users):
+        prices.user[user] = max(solver.lane_scratch[user] - prices.grant, -solver.bonus[user])
+
+
+@kernel
+def save_warm_start(table: Record, solver: Record) -> None:
+    """Keep the prices for the next problem. RB prices are the mean of both sweeps' differences."""
+    for user in range(table.num_users):
+        solver.warm.user[user] = solver.prices.user[user] * solver.unit
+    ahead, behind = solver.ahead, solver.behind
+    for rb in range(table.num_rbs):
+        both = ahead[rb] - ahead[rb + 1] + behind[rb + 1] - behind[rb]
+        solver.warm_rb_prices[rb] = 0.5 * both * solver.unit

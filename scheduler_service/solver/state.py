@@ -1,0 +1,217 @@
+"""The solver's work arrays.
+
+Inside the solver, utilities are divided by `unit`, and the bonuses are taken out: a grant is
+worth its weighted entry, and an unserved user costs its bonus. A user's price (the paper's lambda)
+is likewise kept less its bonus. So tiny entries are never added to a large constant unless a user
+really goes unserved.
+"""
+
+import numpy as np
+
+from scheduler_service.limits import MAX_RANGES, MAX_RBS, MAX_USERS
+from scheduler_service.native.jit import inline
+from scheduler_service.native.machine import at, clock_ns
+from scheduler_service.native.records import Record, record_type
+from scheduler_service.table import ALLOCATION
+
+MAX_CANDIDATES = 1 << 16
+MAX_BEAM = 4096
+MAX_LABELS = 1 << 18
+WORD_BITS = 64
+MAX_WORDS = MAX_USERS // WORD_BITS
+HASH_BITS = 15
+
+_BY_USER = (np.float64, MAX_USERS)
+_BY_BOUNDARY = (np.float64, MAX_RBS + 1)
+
+PRICES = record_type(
+    grant=np.float64,  # the price of one of max_grants
+    user=_BY_USER,
+)
+
+CORE = record_type(
+    # The candidates (user, range) that may matter, in order of start.
+    size=np.int64,
+    is_complete=np.bool_,  # every allocation that beats the incumbent can be made of these
+    reach=np.float64,  # a candidate is left out only if it costs this much of the bound
+    first=(np.int64, MAX_RBS + 2),  # by start
+    user=(np.uint16, MAX_CANDIDATES),
+    end=(np.uint8, MAX_CANDIDATES),
+    utility=(np.float64, MAX_CANDIDATES),
+    loss=(np.float64, MAX_CANDIDATES),  # the bound, less the best path through the candidate
+)
+
+MOVES = record_type(
+    # The steps of the label sweep, in order of end: each candidate, and leaving one RB idle.
+    first=(np.int64, MAX_RBS + 3),  # by end
+    start=(np.uint8, MAX_CANDIDATES + MAX_RBS),
+    slot=(np.int16, MAX_CANDIDATES + MAX_RBS),  # the user's bit in a label's set; -1 for idle
+    cost=(np.float64, MAX_CANDIDATES + MAX_RBS),  # reduced cost, less the user's penalty at start
+    num_words=np.int64,
+    first_cost=np.float64,  # what every allocation loses
+    slot_of_user=(np.int64, MAX_USERS),
+    user_of_slot=(np.int64, MAX_USERS),
+    # By boundary: the least that a user who is still unserved there will cost,
+    penalty=(np.float64, (MAX_RBS + 1, MAX_USERS + 8)),
+    rising=(np.int64, (MAX_RBS + 1, MAX_WORDS)),  # the users for whom it rises at the next one,
+    ahead=(np.int64, (MAX_RBS + 1, MAX_WORDS)),  # and the users with a candidate further on.
+)
+
+
+def _labels(count: int, words: int) -> np.dtype[np.void]:
+    return record_type(
+        cost=(np.float64, count),
+        parent=(np.int32, count),
+        move=(np.int32, count),
+        grants=(np.int32, count),
+        used=(np.int64, words),  # the set of users served, indexed by label * num_words + word
+    )
+
+
+SEARCH = record_type(
+    beam=np.int64,
+    num_fresh=np.int64,
+    cutoff=np.float64,  # no label that costs this much is kept at the boundary in hand
+    stamp=np.int64,  # hash entries below this are stale
+    first=(np.int64, MAX_RBS + 2),  # by boundary, into kept
+    changed=(np.int64, MAX_WORDS),
+    order=(np.int32, 2 * MAX_BEAM + 1),
+    ties=(np.int32, 2 * MAX_BEAM + 1),
+    hashed=(np.int64, 1 << HASH_BITS),
+    fresh=_labels(2 * MAX_BEAM + 1, (2 * MAX_BEAM + 1) * MAX_WORDS),
+    kept=_labels(MAX_LABELS, MAX_LABELS),
+)
+
+_BY_VERTEX = (np.float32, MAX_USERS)
+SIDE = record_type(
+    # One side of the assignment problem: the path's ranges, or the users.
+    count=np.int64,
+    row_length=np.int64,  # the other side's count, padded to whole lanes
+    mate=(np.int64, MAX_USERS),
+    price=_BY_VERTEX,
+    floor=_BY_VERTEX,  # the price at which staying unmatched loses nothing
+    open_price=_BY_VERTEX,  # the rest serves one search for an augmenting path
+    distance=_BY_VERTEX,
+    reached_from=_BY_VERTEX,
+    visited=(np.int64, MAX_USERS),
+    visited_at=_BY_VERTEX,
+    utility=(np.float32, MAX_USERS * (MAX_RBS + 2)),
+)
+
+PATH = record_type(
+    # The ranges on a longest path, and who bid most for each. A user may appear more than once.
+    length=np.int64,
+    start=(np.int64, MAX_RBS),
+    width=(np.int64, MAX_RBS),
+    user=(np.int64, MAX_RBS),
+)
+
+MAX_LINEUP = 2 * MAX_RBS
+LINEUP = record_type(
+    # Users in their order along the band, each with the range that it sets out from.
+    length=np.int64,
+    user=(np.int64, MAX_LINEUP),
+    start=(np.int64, MAX_USERS),  # by user, like the next two
+    end=(np.int64, MAX_USERS),
+    loss=_BY_USER,
+    best=_BY_BOUNDARY,
+    last_step=(np.int64, MAX_RBS + 1),
+    step_start=(np.int64, MAX_LINEUP * (MAX_RBS + 1)),  # a step is place * (MAX_RBS + 1) + end
+    step_parent=(np.int64, MAX_LINEUP * (MAX_RBS + 1)),
+)
+
+SOLVER = record_type(
+    # Set by the caller.
+    deadline_ns=np.int64,
+    max_iterations=np.int64,
+    is_warm=np.bool_,
+    warm=PRICES,  # in the table's units, bonuses included; NaN for a new user
+    warm_rb_prices=(np.float64, MAX_RBS),
+    # The answer.
+    iterations=np.int64,
+    value=np.float64,
+    bound=np.float64,
+    gap_scale=np.float64,  # the size of the incumbent's entries, against which a gap is judged
+    incumbent=ALLOCATION,
+    best_prices=PRICES,
+    # The problem, normalised.
+    unit=np.float64,
+    grant_limit=np.int64,
+    is_limited=np.bool_,  # whether grant_limit can bind
+    has_bonus=np.bool_,
+    weight=_BY_USER,
+    bonus=_BY_USER,
+    lane_weight=(np.float32, MAX_USERS),
+    # Work arrays.
+    prices=PRICES,
+    direction=PRICES,
+    excess=PRICES,
+    step_scale=PRICES,
+    centre=PRICES,
+    charge=_BY_USER,  # the user's price plus the grant's
+    lane_charge=(np.float32, MAX_USERS),
+    lane_scratch=(np.float32, MAX_USERS),
+    worth=(np.float32, MAX_RANGES),
+    ahead=_BY_BOUNDARY,  # the longest path from each RB boundary to the band's end
+    behind=_BY_BOUNDARY,  # and from the band's start to it
+    owner=(np.int64, MAX_RBS + 1),
+    surplus=(np.float32, (MAX_RBS, MAX_USERS + 16)),  # by width and user, at the warm RB prices
+    recent_paths=(np.int64, 64),  # hashes of the paths already tried
+    trial=ALLOCATION,
+    path=PATH,
+    ranges=SIDE,
+    users=SIDE,
+    lineup=LINEUP,
+    core=CORE,
+    moves=MOVES,
+    search=SEARCH,
+    tune=(np.float64, 32),
+    stats=(np.float64, 32),
+)
+
+
+@inline
+def out_of_time(solver: Record) -> bool:
+    """Whether the deadline or the limit on work has been reached."""
+    return solver.iterations >= solver.max_iterations or clock_ns() >= solver.deadline_ns
+
+
+@inline
+def copy_prices(source: Record, target: Record, num_users: int) -> None:
+    """Copy the prices of the users and of a grant."""
+    target.grant = source.grant
+    for user in range(num_users):
+        target.user[user] = source.user[user]
+
+
+@inline
+def set_charges(table: Record, solver: Record) -> float:
+    """Derive what each user pays for a grant from the prices, and return the prices' part of the bound."""
+    total = solver.prices.grant * solver.grant_limit
+    for user in range(table.num_users):
+        solver.charge[user] = solver.prices.user[user] + solver.prices.grant
+        total += solver.prices.user[user]
+    return total
+
+
+@inline
+def magnitude(table: Record, solver: Record) -> float:
+    """The size of the terms that make up the bound, which sets its rounding error."""
+    total = solver.ahead[0] + solver.prices.grant * solver.grant_limit
+    for user in range(table.num_users):
+        total += abs(solver.prices.user[user])
+    return total
+
+
+@inline
+def resolution(table: Record, solver: Record) -> float:
+    """The least difference in value that float64 can tell at these prices."""
+    return max(2e-15 * magnitude(table, solver), 1e-13 * solver.gap_scale)
+
+
+@inline
+def extend_path(path: Record, user: int, start: int, width: int) -> None:
+    """Append a range to the path."""
+    last = at(path.length)
+    path.user[last], path.start[last], path.width[last] = user, start, width
+    path.length += 1

@@ -1,1 +1,27 @@
-"""tmp"""
+"""An LTE uplink scheduler that returns the optimum, with a proof, inside the TTI.
+
+The names below and the module `scheduler_service.enodeb` are the whole public Python interface.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from scheduler_service.client import Client, ServiceError, pack_gains
+    from scheduler_service.library import Scheduler, Solution, solve
+    from scheduler_service.scheduling.parsing import InvalidReport
+
+__all__ = ["Client", "InvalidReport", "Scheduler", "ServiceError", "Solution", "pack_gains", "solve"]
+
+_MODULE_OF = {
+    **dict.fromkeys(("Client", "ServiceError", "pack_gains"), "client"),
+    **dict.fromkeys(("Scheduler", "Solution", "solve"), "library"),
+    "InvalidReport": "scheduling.parsing",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that a client of the service does not load numba."""
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)

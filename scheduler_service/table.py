@@ -24,6 +24,7 @@ TABLE = record_type(
     max_grants=np.int64,
     num_widths=np.int64,
     row_length=np.int64,
+    free=(np.uint8, MAX_RBS + 1),  # 0 for an RB that is in no grantable range
     widths=(np.int64, MAX_RBS),  # ascending
     first_range=(np.int64, MAX_RBS + 1),  # by index into widths
     width_index=(np.int64, MAX_RBS + 1),  # by width; -1 for an illegal one
@@ -55,6 +56,13 @@ def lay_out(table: Record, num_users: int, num_rbs: int, legal_width: Array) -> 
     table.num_widths = count
 
 
+@entry
+def lay_out_open_band(table: Record, num_users: int, num_rbs: int, max_grants: int) -> None:
+    """Shape the table for a problem in which every RB is free and every width legal."""
+    table.free[:], table.num_free_rbs, table.max_grants = 1, num_rbs, max_grants
+    lay_out(table, num_users, num_rbs, table.free)
+
+
 @inline
 def row_of(table: Record, width_index: int, start: int) -> int:
     """Where a range's row begins in `entries`."""
@@ -80,18 +88,27 @@ def servable(table: Record, user: int) -> bool:
     return table.best_entry[at(user)] > FORBIDDEN
 
 
+@inline
+def narrowest_width(table: Record, user: int) -> int:
+    """The fewest RBs that can be granted to a servable user."""
+    index = 0
+    while table.best_of_width[index, user] == FORBIDDEN:
+        index += 1
+    return table.widths[index]
+
+
 @entry
 def survey(table: Record) -> None:
     """Find each user's best entry, per width and over all."""
-    for lane in range(0, table.row_length, LANES):
-        overall = fill(FORBIDDEN)
-        for index in range(table.num_widths):
+    table.best_entry[: table.row_length] = FORBIDDEN
+    for index in range(table.num_widths):
+        first_row, end_row = row_of(table, index, 0), row_of(table, index + 1, 0)
+        for lane in range(0, table.row_length, LANES):
             best = fill(FORBIDDEN)
-            for start in range(table.num_rbs - table.widths[index] + 1):
-                best = maximum(best, load(table.entries, row_of(table, index, start) + lane))
+            for row in range(first_row, end_row, table.row_length):
+                best = maximum(best, load(table.entries, row + lane))
             store(table.best_of_width[index], lane, best)
-            overall = maximum(overall, best)
-        store(table.best_entry, lane, overall)
+            store(table.best_entry, lane, maximum(best, load(table.best_entry, lane)))
 
 
 @kernel

@@ -1,5 +1,6 @@
 """Where compiled kernels are kept."""
 
+import contextlib
 import hashlib
 import logging
 import os
@@ -14,6 +15,7 @@ from llvmlite import binding
 logger = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).parents[1]
+_COMPLETE = "complete"
 _KERNEL_SOURCES = ("limits.py", "table.py", "native/*.py", "solver/*.py", "radio/*.py", "scheduling/*.py")
 
 
@@ -35,6 +37,19 @@ def cache_folder() -> Path | None:
         return None
     logger.warning("%s; using %s", cause, folder.parent)
     return folder
+
+
+def is_cache_complete() -> bool:
+    """Whether a warm-up has been through this cache, so that the next compiles nothing."""
+    folder = cache_folder()
+    return folder is not None and (folder / _COMPLETE).exists()
+
+
+def mark_cache_complete() -> None:
+    """Record that every kernel is in the cache."""
+    if folder := cache_folder():
+        with contextlib.suppress(OSError):
+            (folder / _COMPLETE).touch()
 
 
 def _build_key() -> str:

@@ -16,12 +16,17 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 LANES = 16
 STEPS = 32
-"""The length of the arrays that `rank` and `look_up` take."""
+"""The length of the tables that `rank` and `look_up` take."""
 Lanes: TypeAlias = Any
 
 _INT32 = ir.IntType(32)
-_ELEMENTS = {"floats": ir.FloatType(), "indices": _INT32, "mask": ir.IntType(1)}
 _FLOATS, _INDICES = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT32, LANES)
+_VECTORS = {
+    "floats": _FLOATS,
+    "indices": _INDICES,
+    "mask": ir.VectorType(ir.IntType(1), LANES),
+    "steps": ir.VectorType(ir.FloatType(), STEPS),
+}
 
 
 class _LanesType(types.Type):
@@ -33,10 +38,10 @@ class _LanesType(types.Type):
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes_type: _LanesType) -> None:
-        super().__init__(manager, lanes_type, ir.VectorType(_ELEMENTS[lanes_type.kind], LANES))
+        super().__init__(manager, lanes_type, _VECTORS[lanes_type.kind])
 
 
-_floats, _indices, _mask = (_LanesType(kind) for kind in _ELEMENTS)
+_floats, _indices, _mask, _steps = (_LanesType(kind) for kind in _VECTORS)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
@@ -149,6 +154,31 @@ def smallest(typing_context: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def fold(typing_context: Any, first: Any, second: Any) -> Any:
+    """The larger of each two neighbouring lanes, the first's eight pairs and then the second's.
+
+    Four rounds of this take sixteen vectors to their sixteen maxima, far sooner than `largest`.
+    """
+
+    def emit(builder: Any, *pair: Any) -> Any:
+        evens, odds = (_shuffle(builder, pair[0], pair[1], range(odd, 2 * LANES, 2)) for odd in (0, 1))
+        return _choice(">")(builder, evens, odds)
+
+    return _floats(first, second), _lowering(emit)
+
+
+@intrinsic
+def total(typing_context: Any, lanes: Any) -> Any:
+    """The sum of the lanes, in any order."""
+    name = f"llvm.vector.reduce.fadd.v{LANES}f32"
+
+    def emit(builder: Any, vector: Any) -> Any:
+        return _call(builder, name, ir.FloatType(), ir.FloatType()(0), vector, fastmath=["reassoc"])
+
+    return types.float32(lanes), _lowering(emit)
+
+
+@intrinsic
 def split_exponent(typing_context: Any, lanes: Any) -> Any:
     """Write positive x as m * 2**e with m between sqrt(1/2) and sqrt(2), and return (m, e)."""
 
@@ -199,8 +229,14 @@ def store(typing_context: Any, array: Any, index: Any, lanes: Any) -> Any:
     return (types.none(array, types.int64, _floats), generate) if _is_float_row(array) else None
 
 
-def _load_steps(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
-    return builder.load(_pointer(context, builder, array_type, array, ir.IntType(64)(0), STEPS), align=4)
+@intrinsic
+def load_steps(typing_context: Any, array: Any) -> Any:
+    """A table for `rank` or `look_up`. Loaded before a loop, it stays in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_pointer(context, builder, array, arguments[0], ir.IntType(64)(0), STEPS), align=4)
+
+    return (_steps(array), generate) if _is_float_row(array) else None
 
 
 def _permute(context: Any, builder: Any, table: Any, indices: Any) -> Any:
@@ -210,6 +246,8 @@ def _permute(context: Any, builder: Any, table: Any, indices: Any) -> Any:
     def part(vector: Any, first: int, count: int) -> Any:
         return _shuffle(builder, vector, vector, [(first + i) % vector.type.count for i in range(count)])
 
+    if "+avx512f" in features and size <= LANES:
+        return _call(builder, "llvm.x86.avx512.permvar.sf.512", _FLOATS, part(table, 0, LANES), indices)
     if "+avx512f" in features:
         low, high = part(table, 0, LANES), part(table, LANES, LANES)
         return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", _FLOATS, low, indices, high)
@@ -236,8 +274,7 @@ def rank(typing_context: Any, steps: Any, lanes: Any) -> Any:
     """Per lane, the index of the last of the ascending `steps` that is reached; steps[0] always is."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        table = _load_steps(context, builder, steps, arguments[0])
-        node, stride = _INDICES([0] * LANES), STEPS
+        table, node, stride = arguments[0], _INDICES([0] * LANES), STEPS
         while stride > 1:  # a binary search: each round yields one more bit of the index
             pivots = _shuffle(builder, table, table, range(stride // 2, STEPS, stride))
             if stride == STEPS:
@@ -249,7 +286,7 @@ def rank(typing_context: Any, steps: Any, lanes: Any) -> Any:
             stride //= 2
         return node
 
-    return (_indices(steps, _floats), generate) if _is_float_row(steps) else None
+    return _indices(_steps, _floats), generate
 
 
 @intrinsic
@@ -257,6 +294,6 @@ def look_up(typing_context: Any, values: Any, indices: Any) -> Any:
     """`values[index]` for the index that `rank` gave each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _permute(context, builder, _load_steps(context, builder, values, arguments[0]), arguments[1])
+        return _permute(context, builder, *arguments)
 
-    return (_floats(values, _indices), generate) if _is_float_row(values) else None
+    return _floats(_steps, _indices), generate

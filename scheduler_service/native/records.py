@@ -54,7 +54,17 @@ def new_record(dtype: np.dtype[np.void]) -> Record:
     """Allocate a zeroed record, with its pages touched so that no TTI pays for a page fault."""
     block = np.empty(dtype.itemsize + _CACHE_LINE_BYTES, np.uint8)
     block.fill(0)
-    block = block[-block.ctypes.data % _CACHE_LINE_BYTES :][: dtype.itemsize]
+    return _record_at(block, -block.ctypes.data % _CACHE_LINE_BYTES, dtype)
+
+
+def part_of(record: Record, name: str) -> Record:
+    """A record inside another, in the form that an `entry` takes."""
+    dtype, offset = record.fields.dtype.fields[name]
+    return _record_at(record.view(np.ndarray), offset, dtype)
+
+
+def _record_at(block: Array, offset: int, dtype: np.dtype[np.void]) -> Record:
+    block = block[offset : offset + dtype.itemsize]
     memory = block.view(_Memory)
     memory.fields = block.view(dtype)[0]
     return memory

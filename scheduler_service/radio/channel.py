@@ -22,7 +22,8 @@ GROUP = record_type(
     noise_tail=_BY_RB,
     signal_tail=_BY_RB,
     snr=_BY_RB,  # by start, for the width in hand
-    limit_mw=_BY_RB,  # the most power per RB, likewise
+    limit_mw=_BY_RB,  # the most power per RB: likewise if it varies, or else at start 0
+    limit_varies=np.bool_,
     # Indexed by lane. Lanes without a user have no modulations.
     max_power_mw=(np.float32, LANES),
     lowest_peak_mw=(np.float32, LANES),

@@ -1,15 +1,16 @@
 """The LTE uplink's tables and rules."""
 
 from pathlib import Path
+from typing import Final
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scheduler_service.limits import MAX_RBS
-from scheduler_service.native.records import Array
 
 RB_BANDWIDTH_HZ = 180_000.0
 TTI_S = 1e-3
-MODULATIONS = ("QPSK", "16QAM", "64QAM")
+MODULATIONS: Final = ("QPSK", "16QAM", "64QAM")
 BITS_PER_SYMBOL = (2, 4, 6)
 NUM_MCS = 29
 MAX_CODE_RATE = 0.93  # srsRAN's limit for the uplink
@@ -35,7 +36,7 @@ TBS_BITS[:, 0] = 0
 LEGAL_WIDTH = np.array([width > 0 and 30**7 % width == 0 for width in range(MAX_RBS + 1)])
 
 
-def usable_tbs_bits(srs: bool) -> Array:
+def usable_tbs_bits(srs: bool) -> NDArray[np.int64]:
     """TBS_BITS with 0 where the width is illegal or the code rate too high."""
     symbols = np.arange(MAX_RBS + 1) * (132 if srs else 144)
     coded_bits = np.outer(np.take(BITS_PER_SYMBOL, MODULATION_OF_MCS), symbols)

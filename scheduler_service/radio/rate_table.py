@@ -14,6 +14,7 @@ from scheduler_service.native.lanes import (
     bits,
     fill,
     load,
+    load_steps,
     look_up,
     minimum,
     rank,
@@ -49,18 +50,19 @@ def _transport_block_rows(table: Record, channel: Record, link: Record, index: i
     group, width = channel.group, table.widths[index]
     offset, buffer_bits = load(group.snr_offset, 0), load(group.buffer_bits, 0)
     sets, is_first_pass = load(group.modulations, 0), True
+    steps, num_starts, row_length = load_steps(link.steps), table.num_rbs - width + 1, table.row_length
     for modulations in range(ALL_MODULATIONS, 0, -1):
         in_set = (sets >= modulations) & (modulations >= sets)
         if not bits(in_set):
             continue
-        best_bits = link.best_bits[modulations, width]
-        for start in range(table.num_rbs - width + 1):
-            cell = row_of(table, index, start) + column
+        best_bits, cell = load_steps(link.best_bits[modulations, width]), row_of(table, index, 0) + column
+        for start in range(num_starts):
             entries = fill(FORBIDDEN) if is_first_pass else load(table.entries, cell)
             if channel.free_run[start] >= width:
-                step = rank(link.steps, load(group.snr, start * LANES) * offset)
+                step = rank(steps, load(group.snr, start * LANES) * offset)
                 entries = where(in_set, minimum(look_up(best_bits, step), buffer_bits), entries)
             store(table.entries, cell, entries)
+            cell += row_length
         is_first_pass = False
 
 

@@ -79,7 +79,8 @@ def snr_of_width(channel: Record, width: int) -> None:
     group = channel.group
     share_mw = load(group.max_power_mw, 0) / width
     power_mw = minimum(share_mw, load(group.lowest_peak_mw, 0))
-    if bits(minimum(share_mw, load(group.highest_peak_mw, 0)) > power_mw):
+    group.limit_varies = bits(minimum(share_mw, load(group.highest_peak_mw, 0)) > power_mw) != 0
+    if group.limit_varies:
         _snr_under_peak_lists(channel, width)
         return
     terms_power_mw = load(group.terms_power_mw, 0)
@@ -92,8 +93,7 @@ def snr_of_width(channel: Record, width: int) -> None:
             store(group.noise, cell, noise)
             store(group.signal, cell, snr * noise)
     _sum_windows(group, channel.num_rbs - width + 1, width)
-    for start in range(channel.num_rbs - width + 1):
-        store(group.limit_mw, start * LANES, power_mw)
+    store(group.limit_mw, 0, power_mw)
 
 
 @inline

@@ -4,12 +4,10 @@ With rho at its best, the paper's dual is a longest path over the RB boundaries,
 is worth the most that any user would pay for it. The RB prices are the path's differences.
 """
 
-import numpy as np
-
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import LANES, Lanes, bits, fill, largest, load, maximum
+from scheduler_service.native.lanes import LANES, Lanes, bits, fill, fold, largest, load, maximum, store, where
 from scheduler_service.native.machine import at, larger, lowest_bit
-from scheduler_service.native.records import Record
+from scheduler_service.native.records import Array, Record
 from scheduler_service.solver.state import extend_path, magnitude, set_charges
 from scheduler_service.table import FORBIDDEN, row_of
 
@@ -29,21 +27,27 @@ def price_table(table: Record, solver: Record) -> float:
     """Fill `worth`, `ahead` and `behind` at the current prices, and return a true bound."""
     solver.iterations += 1
     prices_total = set_charges(table, solver)
-    for user in range(table.row_length):
-        solver.lane_charge[user] = solver.charge[user] if user < table.num_users else 0.0
-    _find_worths(table, solver)
+    find_worths(table, solver, solver.shortlist.table_row, table.first_range[table.num_widths], solver.worth)
     _sweep_ranges(table, solver)
     return solver.ahead[0] + prices_total + FLOAT32_ERROR * magnitude(table, solver)
 
 
 @inline
-def _find_worths(table: Record, solver: Record) -> None:
-    row_length = table.row_length
-    for index in range(table.first_range[table.num_widths]):
-        best = fill(FORBIDDEN)
+def find_worths(table: Record, solver: Record, rows: Array, count: int, worth: Array) -> None:
+    """The highest offer for the range in each of `rows`, which must be valid up to whole lanes."""
+    row_length, folded = table.row_length, solver.folded
+    for first in range(0, (count + LANES - 1) // LANES * LANES, 4):
+        a = b = c = d = fill(FORBIDDEN)
         for lane in range(0, row_length, LANES):
-            best = maximum(best, offers(table, solver, index * row_length, lane))
-        solver.worth[index] = largest(best)
+            a = maximum(a, offers(table, solver, rows[at(first)], lane))
+            b = maximum(b, offers(table, solver, rows[at(first + 1)], lane))
+            c = maximum(c, offers(table, solver, rows[at(first + 2)], lane))
+            d = maximum(d, offers(table, solver, rows[at(first + 3)], lane))
+        store(folded, first % LANES * 4, fold(fold(a, b), fold(c, d)))
+        if first % LANES == LANES - 4:
+            low = fold(load(folded, 0), load(folded, LANES))
+            high = fold(load(folded, 2 * LANES), load(folded, 3 * LANES))
+            store(worth, first + 4 - LANES, fold(low, high))
 
 
 @inline
@@ -71,7 +75,7 @@ def trace_table_path(table: Record, solver: Record) -> None:
             start += 1
         else:
             index = _width_on_path(table, solver, start)
-            user = _highest_bidder(table, solver, row_of(table, index, start))
+            user = highest_bidder(table, solver, row_of(table, index, start))
             extend_path(solver.path, user, start, table.widths[index])
             start += table.widths[index]
 
@@ -87,11 +91,12 @@ def _width_on_path(table: Record, solver: Record, start: int) -> int:
 
 
 @inline
-def _highest_bidder(table: Record, solver: Record, row: int) -> int:
-    best, user = np.float32(FORBIDDEN), 0
-    for lane in range(0, table.row_length, LANES):
+def highest_bidder(table: Record, solver: Record, row: int) -> int:
+    """The user who offers most for the range in this row."""
+    best, bidders = offers(table, solver, row, 0), fill(0.0)
+    for lane in range(LANES, table.row_length, LANES):
         offered = offers(table, solver, row, lane)
-        if largest(offered) > best:
-            best = largest(offered)
-            user = lane + lowest_bit(bits(offered >= best))
-    return user
+        best, bidders = maximum(best, offered), where(offered > best, lane, bidders)
+    winning_lane = lowest_bit(bits(best >= largest(best)))
+    store(solver.folded, 0, bidders)
+    return int(solver.folded[at(winning_lane)]) + winning_lane

@@ -9,6 +9,7 @@ from scheduler_service.limits import MAX_RBS
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.machine import at
 from scheduler_service.native.records import Record
+from scheduler_service.solver.shortlist import find_favourites
 from scheduler_service.solver.state import MAX_LINEUP
 from scheduler_service.table import row_of
 
@@ -17,14 +18,15 @@ _BOUNDARIES = MAX_RBS + 1
 
 
 @kernel
-def resize_trial(table: Record, solver: Record, leeway: int) -> None:
+def resize_trial(table: Record, solver: Record, leeway: int, afresh: bool) -> None:
     """Move each border of the trial by up to `leeway` RBs. The core's losses must be current."""
     lineup = solver.lineup
-    _line_up(table, solver)
+    _line_up(table, solver, afresh)
+    leeway_rbs = int(1.5 + leeway * table.num_rbs / max(lineup.length, 1))
     lineup.best[: table.num_rbs + 1] = 0.0
     lineup.last_step[: table.num_rbs + 1] = _NO_STEP
     for place in range(lineup.length):
-        _add_user(table, solver, place, leeway)
+        _add_user(table, solver, place, leeway_rbs)
     solver.trial.width[: table.num_users] = 0
     step = lineup.last_step[table.num_rbs]
     while step != _NO_STEP:
@@ -34,31 +36,48 @@ def resize_trial(table: Record, solver: Record, leeway: int) -> None:
 
 
 @inline
-def _line_up(table: Record, solver: Record) -> None:
-    """Order the served users, and, while grants last, the others at their best core candidates."""
-    lineup, core, trial, grants_left = solver.lineup, solver.core, solver.trial, solver.grant_limit
+def _line_up(table: Record, solver: Record, afresh: bool) -> None:
+    """Order the served users, and, while grants last, the others at their favourite ranges."""
+    lineup, trial, grants_left = solver.lineup, solver.trial, solver.grant_limit
+    if afresh:
+        for user in range(table.num_users):
+            rivals = 0
+            surplus = solver.lane_scratch[user] + solver.bonus[user]
+            for other in range(table.num_users):
+                rivals += solver.lane_scratch[other] + solver.bonus[other] > surplus
+            trial.start[user], trial.width[user] = divmod(int(lineup.favourite[user]), 128)
+            if rivals >= grants_left or surplus <= 0 or rivals >= MAX_RBS:
+                trial.width[user] = 0
     for user in range(table.num_users):
-        lineup.start[user], lineup.end[user] = trial.start[user], trial.start[user] + trial.width[user]
-        lineup.loss[user] = -np.inf if trial.width[user] else np.inf
-        grants_left -= trial.width[user] > 0
-    for start in range(table.num_rbs):
-        for candidate in range(core.first[start], core.first[start + 1]):
-            # Users whose candidates tie would otherwise all crowd in at the first RB.
-            scatter = (candidate + solver.iterations) * 40503 & 0xFFFF
-            user, loss = core.user[at(candidate)], core.loss[at(candidate)] + scatter * 1e-10 * solver.gap_scale
-            if loss < lineup.loss[user]:
-                lineup.loss[user], lineup.start[user], lineup.end[user] = loss, start, core.end[at(candidate)]
+        start, width = trial.start[user], trial.width[user]
+        grants_left -= width > 0
+        if not width and not afresh and solver.lane_scratch[user] - solver.charge[user] > -solver.tune[24] * solver.gap_scale / table.num_rbs:
+            start, width = divmod(int(lineup.favourite[user]), 128)
+        lineup.start[user], lineup.end[user] = start, start + width
     newcomers = min(grants_left, MAX_LINEUP - MAX_RBS) if solver.is_limited else MAX_LINEUP - MAX_RBS
     lineup.length = 0
     for user in range(table.num_users):
-        if lineup.loss[user] < np.inf and (trial.width[user] or newcomers > 0):
+        if lineup.end[user] > lineup.start[user] and (trial.width[user] or newcomers > 0):
             newcomers -= trial.width[user] == 0
+            if lineup.length >= min(MAX_LINEUP, solver.grant_limit if solver.is_limited else MAX_LINEUP):
+                break
             middle, place = lineup.start[user] + lineup.end[user], lineup.length
             while place and lineup.start[lineup.user[place - 1]] + lineup.end[lineup.user[place - 1]] > middle:
                 lineup.user[place] = lineup.user[place - 1]
                 place -= 1
             lineup.user[place] = user
             lineup.length += 1
+    if afresh:
+        wanted = 0
+        for user in range(table.num_users):
+            wanted += trial.width[user]
+        rb = 0
+        stretch = table.num_rbs / max(wanted, 1)
+        for place in range(lineup.length):
+            user = lineup.user[place]
+            lineup.start[user] = int(rb * stretch + 0.5)
+            rb += trial.width[user]
+            lineup.end[user] = int(rb * stretch + 0.5)
 
 
 @inline

@@ -8,8 +8,7 @@ from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lanes import LANES, fill, load, maximum, store, where
 from scheduler_service.native.machine import at
 from scheduler_service.native.records import Record
-from scheduler_service.solver.state import copy_prices
-from scheduler_service.table import FORBIDDEN, row_of, servable, utility_of
+from scheduler_service.table import FORBIDDEN, narrowest_width, row_of, servable, utility_of
 
 _LEAST_WEIGHT = 1e-30  # keeps float32 weights above zero; raising a weight keeps the bound true
 _BISECTIONS = 12
@@ -31,8 +30,12 @@ def normalise(table: Record, solver: Record) -> None:
         if user < table.num_users and servable(table, user):
             solver.weight[user] = max(table.weight[user] / solver.unit, _LEAST_WEIGHT)
             solver.bonus[user] = table.bonus[user] / solver.unit
-        solver.lane_weight[user] = solver.weight[user]
+        solver.lane_weight[user], solver.lane_charge[user] = solver.weight[user], 0.0
         solver.value -= solver.bonus[user]
+    num_ranges = table.first_range[table.num_widths]
+    for index in range(num_ranges):
+        solver.shortlist.table_row[index] = index * table.row_length
+    solver.shortlist.table_row[num_ranges : num_ranges + LANES] = 0
     solver.has_bonus = solver.value < 0
     most_grants = min(num_servable, table.num_free_rbs)
     solver.grant_limit = min(table.max_grants, num_servable)
@@ -47,67 +50,66 @@ def normalise(table: Record, solver: Record) -> None:
 @inline
 def _most_users_that_fit(table: Record) -> int:
     count, rbs_left = 0, table.num_free_rbs
-    fitted = 0
-    for index in range(table.num_widths):
-        width = table.widths[index]
-        if width > rbs_left:
+    for width in table.widths[: table.num_widths]:
+        if width > rbs_left or count == table.num_users:
             break
         for user in range(table.num_users):
-            if width <= rbs_left and _narrowest_index(table, user, index) == index:
+            if width <= rbs_left and servable(table, user) and narrowest_width(table, user) == width:
                 count, rbs_left = count + 1, rbs_left - width
     return count
 
 
-@inline
-def _narrowest_index(table: Record, user: int, most: int) -> int:
-    for index in range(most + 1):
-        if table.best_of_width[index, user] > FORBIDDEN:
-            return index
-    return -1
-
-
 @kernel
-def set_user_prices(table: Record, solver: Record, is_warm: bool) -> None:
-    """Price each user at its surplus over the RB prices: the last ones, or else equal ones.
+def set_first_prices(table: Record, solver: Record, warm: Record) -> None:
+    """Price each user at its surplus over the RB prices: the last ones, or else a flat one.
 
     Buffers, weights and channels change a user's price from one TTI to the next, while the RB
     prices are steady. All RB prices are moved together until the users would take the whole band.
     """
-    mean_price = _find_surplus(table, solver, is_warm)
-    low, high = _LOWEST_RB_PRICE, 1.0
-    if _demand_at(table, solver, 0.0) <= table.num_free_rbs:
-        high = mean_price
-        low = 0.0
-        for _ in range(8 if mean_price else 0):
-            middle = (low + high) / 2
-            if _demand_at(table, solver, middle - mean_price) > table.num_free_rbs:
-                low = middle
-            else:
-                high = middle
-        _demand_at(table, solver, (high - mean_price) * solver.tune[5])
-        return
-    for _ in range(_BISECTIONS):
-        middle = math.sqrt(low * high)
-        if _demand_at(table, solver, middle) > table.num_free_rbs:
-            low = middle
-        else:
-            high = middle
-    _demand_at(table, solver, high * (solver.tune[20] if is_warm else 1.0))
+    for index in range(table.num_widths):
+        for lane in range(0, table.row_length, LANES):
+            best = load(solver.lane_weight, lane) * load(table.best_of_width[index], lane)
+            store(solver.surplus[index], lane, best)
+    solver.flat_price = _flat_price(table, solver)
+    markup = solver.flat_price
+    if warm.num_rbs and solver.flat_price > 0:
+        mean_price = _find_warm_surplus(table, solver, warm)
+        low, markup = -mean_price, solver.flat_price
+        for _ in range(_BISECTIONS):
+            middle = (low + markup) / 2
+            low, markup = (middle, markup) if _is_oversold(table, solver, middle) else (low, middle)
+        markup *= solver.tune[20]
+    _demand_at(table, solver, markup)
 
 
 @inline
-def _find_surplus(table: Record, solver: Record, is_warm: bool) -> float:
-    """Fill `surplus`, and return the mean RB price."""
+def _flat_price(table: Record, solver: Record) -> float:
+    if not _is_oversold(table, solver, 0.0):
+        return 0.0
+    low, high = _LOWEST_RB_PRICE, 1.0
+    for _ in range(_BISECTIONS):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if _is_oversold(table, solver, middle) else (low, middle)
+    return high
+
+
+@inline
+def _is_oversold(table: Record, solver: Record, markup: float) -> bool:
+    return _demand_at(table, solver, markup) > table.num_free_rbs
+
+
+@inline
+def _find_warm_surplus(table: Record, solver: Record, warm: Record) -> float:
+    """Fill `surplus` at the last RB prices, and return their mean."""
     cost = solver.behind
     cost[0] = 0.0
     for rb in range(table.num_rbs):
-        cost[rb + 1] = cost[rb] + is_warm * min(solver.warm_rb_prices[rb] / solver.unit, 1.0)
+        cost[rb + 1] = cost[rb] + warm.rb_prices[rb * warm.num_rbs // table.num_rbs] * solver.flat_price
     for index in range(table.num_widths):
         width = table.widths[index]
         for lane in range(0, table.row_length, LANES):
-            weight = load(solver.lane_weight, lane)
-            best = fill(FORBIDDEN) if is_warm else weight * load(table.best_of_width[index], lane)
-            for start in range(table.num_rbs - width + 1 if is_warm else 0):
+            weight, best = load(solver.lane_weight, lane), fill(FORBIDDEN)
+            for start in range(table.num_rbs - width + 1):
                 entries = load(table.entries, row_of(table, index, start) + lane)
                 best = maximum(best, weight * entries - (cost[at(start + width)] - cost[start]))
             store(solver.surplus[index], lane, best)
@@ -117,7 +119,7 @@ def _find_surplus(table: Record, solver: Record, is_warm: bool) -> float:
 @kernel
 def _demand_at(table: Record, solver: Record, markup: float) -> float:
     """Price the users for RBs that are dearer by `markup`, and return how many they would take."""
-    surplus, wanted_width = solver.lane_scratch, solver.lane_charge
+    surplus, wanted_width = solver.lane_scratch, solver.lineup.favourite
     for lane in range(0, table.row_length, LANES):
         best, best_width = fill(FORBIDDEN), fill(0.0)
         for index in range(table.num_widths):
@@ -151,11 +153,13 @@ def _price_surplus(table: Record, solver: Record) -> None:
 
 
 @kernel
-def save_warm_start(table: Record, solver: Record) -> None:
-    """Keep the prices for the next problem. RB prices are the mean of both sweeps' differences."""
+def keep_prices(table: Record, solver: Record, warm: Record) -> None:
+    """After `price_table`, keep the prices. RB prices are the mean of both sweeps' differences."""
     for user in range(table.num_users):
-        solver.warm.user[user] = solver.prices.user[user] * solver.unit
+        solver.user_prices[user] = solver.prices.user[user] * solver.unit
     ahead, behind = solver.ahead, solver.behind
+    warm.num_rbs = table.num_rbs
     for rb in range(table.num_rbs):
-        both = ahead[rb] - ahead[rb + 1] + behind[rb + 1] - behind[rb]
-        solver.warm_rb_prices[rb] = 0.5 * both * solver.unit
+        price = 0.5 * (ahead[rb] - ahead[rb + 1] + behind[rb + 1] - behind[rb])
+        solver.rb_prices[rb] = price * solver.unit
+        warm.rb_prices[rb] = min(price / solver.flat_price, 4.0) if solver.flat_price else 1.0

@@ -10,6 +10,7 @@ import numpy as np
 
 from scheduler_service.limits import MAX_RANGES, MAX_RBS, MAX_USERS
 from scheduler_service.native.jit import inline
+from scheduler_service.native.lanes import LANES
 from scheduler_service.native.machine import at, clock_ns
 from scheduler_service.native.records import Record, record_type
 from scheduler_service.table import ALLOCATION
@@ -20,6 +21,7 @@ MAX_LABELS = 1 << 18
 WORD_BITS = 64
 MAX_WORDS = MAX_USERS // WORD_BITS
 HASH_BITS = 15
+NO_LIMIT = 1 << 62
 
 _BY_USER = (np.float64, MAX_USERS)
 _BY_BOUNDARY = (np.float64, MAX_RBS + 1)
@@ -27,6 +29,19 @@ _BY_BOUNDARY = (np.float64, MAX_RBS + 1)
 PRICES = record_type(
     grant=np.float64,  # the price of one of max_grants
     user=_BY_USER,
+)
+
+SHORTLIST = record_type(
+    # The ranges close enough to a longest path to be worth pricing, in order of start.
+    size=np.int64,
+    first=(np.int64, MAX_RBS + 2),  # by start
+    row=(np.int32, MAX_RANGES + 2 * LANES),
+    end=(np.uint8, MAX_RANGES + 1),
+    worth=(np.float32, MAX_RANGES + LANES),
+    loss=(np.float32, MAX_RANGES + LANES),  # by range of the table, like the next
+    table_row=(np.int32, MAX_RANGES + LANES),
+    ahead=(np.float32, MAX_RBS + 1 + LANES),
+    behind=(np.float32, MAX_RBS + 1 + LANES),
 )
 
 CORE = record_type(
@@ -113,20 +128,25 @@ LINEUP = record_type(
     user=(np.int64, MAX_LINEUP),
     start=(np.int64, MAX_USERS),  # by user, like the next two
     end=(np.int64, MAX_USERS),
-    loss=_BY_USER,
+    favourite=(np.float32, MAX_USERS),
+    noise=(np.float32, 1024),
     best=_BY_BOUNDARY,
     last_step=(np.int64, MAX_RBS + 1),
     step_start=(np.int64, MAX_LINEUP * (MAX_RBS + 1)),  # a step is place * (MAX_RBS + 1) + end
     step_parent=(np.int64, MAX_LINEUP * (MAX_RBS + 1)),
 )
 
+WARM_START = record_type(
+    num_rbs=np.int64,  # 0 until a problem has been solved
+    rb_prices=(np.float64, MAX_RBS),  # relative to that problem's flat price, so free of any unit
+)
+
 SOLVER = record_type(
-    # Set by the caller.
     deadline_ns=np.int64,
     max_iterations=np.int64,
-    is_warm=np.bool_,
-    warm=PRICES,  # in the table's units, bonuses included; NaN for a new user
-    warm_rb_prices=(np.float64, MAX_RBS),
+    flat_price=np.float64,  # the one price for all RBs at which the users would take the whole band
+    rb_prices=(np.float64, MAX_RBS),
+    user_prices=_BY_USER,
     # The answer.
     iterations=np.int64,
     value=np.float64,
@@ -151,7 +171,12 @@ SOLVER = record_type(
     charge=_BY_USER,  # the user's price plus the grant's
     lane_charge=(np.float32, MAX_USERS),
     lane_scratch=(np.float32, MAX_USERS),
-    worth=(np.float32, MAX_RANGES),
+    worth=(np.float32, MAX_RANGES + LANES),
+    folded=(np.float32, 4 * LANES),
+    stride=PRICES,
+    boldness=np.float64,
+    heading=PRICES,
+    mean=PRICES,
     ahead=_BY_BOUNDARY,  # the longest path from each RB boundary to the band's end
     behind=_BY_BOUNDARY,  # and from the band's start to it
     owner=(np.int64, MAX_RBS + 1),
@@ -162,10 +187,11 @@ SOLVER = record_type(
     ranges=SIDE,
     users=SIDE,
     lineup=LINEUP,
+    shortlist=SHORTLIST,
     core=CORE,
     moves=MOVES,
     search=SEARCH,
-    tune=(np.float64, 32),
+    tune=(np.float64, 64),
     stats=(np.float64, 32),
 )
 
@@ -189,7 +215,7 @@ def set_charges(table: Record, solver: Record) -> float:
     """Derive what each user pays for a grant from the prices, and return the prices' part of the bound."""
     total = solver.prices.grant * solver.grant_limit
     for user in range(table.num_users):
-        solver.charge[user] = solver.prices.user[user] + solver.prices.grant
+        solver.lane_charge[user] = solver.charge[user] = solver.prices.user[user] + solver.prices.grant
         total += solver.prices.user[user]
     return total
 

@@ -1,0 +1,5 @@
+"""`python -m scheduler_service` is the `uplink-scheduler` command."""
+
+from scheduler_service.cli import main
+
+main()

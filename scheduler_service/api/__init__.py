@@ -1,0 +1,1 @@
+"""The HTTP service: routes, settings, metrics and the store of cells."""

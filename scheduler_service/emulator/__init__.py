@@ -1,0 +1,1 @@
+"""An eNodeB and its radio. It meets the scheduler only over HTTP."""

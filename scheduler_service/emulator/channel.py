@@ -1,0 +1,64 @@
+"""The paper's cell: COST-231 Hata path loss, log-normal shadowing, and multipath fading that moves."""
+
+import math
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+Profile = Literal["EPA", "EVA", "ETU"]
+
+CARRIER_MHZ = 2000.0
+MAST_HEIGHT_M, HANDSET_HEIGHT_M = 30.0, 1.5
+NEAREST_KM = 0.035
+SHADOWING_DB = 8.0
+ANTENNA_GAIN_DB, NOISE_FIGURE_DB = 15.0, 5.0
+RB_BANDWIDTH_HZ = 180e3
+RB_NOISE_DBM = -174 + 10 * math.log10(RB_BANDWIDTH_HZ) + NOISE_FIGURE_DB
+
+# TS 36.104 B.2: each tap's delay in ns, and its power in dB.
+_TAPS = {
+    "EPA": ((0, 30, 70, 90, 110, 190, 410), (0, -1, -2, -3, -8, -17.2, -20.8)),
+    "EVA": ((0, 30, 150, 310, 370, 710, 1090, 1730, 2510), (0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9)),
+    "ETU": ((0, 50, 120, 200, 230, 500, 1600, 2300, 5000), (-1, -1, -1, 0, 0, 0, -3, -5, -7)),
+}
+_RAYS_PER_TAP = 12
+_LIGHT_KMH = 299_792_458 * 3.6
+
+
+def path_loss_db(distance_km: Array) -> Array:
+    """COST-231 Hata in a metropolitan centre."""
+    log_carrier, log_mast = math.log10(CARRIER_MHZ), math.log10(MAST_HEIGHT_M)
+    handset_db = (1.1 * log_carrier - 0.7) * HANDSET_HEIGHT_M - (1.56 * log_carrier - 0.8)
+    at_one_km = 46.3 + 33.9 * log_carrier - 13.82 * log_mast - handset_db + 3
+    return np.asarray(at_one_km + (44.9 - 6.55 * log_mast) * np.log10(distance_km))
+
+
+def drop_users(rng: np.random.Generator, count: int, radius_km: float) -> Array:
+    """Spread users evenly over the cell, and return the mean SNR in dB that 0 dBm on one RB gives each."""
+    distance_km = np.sqrt(rng.uniform(NEAREST_KM**2, radius_km**2, count))
+    return ANTENNA_GAIN_DB - path_loss_db(distance_km) - rng.normal(0, SHADOWING_DB, count) - RB_NOISE_DBM
+
+
+class Fading:
+    """Rayleigh taps with Jakes's spectrum, each a sum of rays from random directions. The mean power is 1."""
+
+    def __init__(
+        self, rng: np.random.Generator, num_users: int, num_rbs: int, profile: Profile, speed_kmh: float
+    ) -> None:
+        delays_ns, powers_db = np.array(_TAPS[profile])
+        powers = 10 ** (powers_db / 10)
+        delay_turns = np.outer(delays_ns * 1e-9, np.arange(num_rbs) * RB_BANDWIDTH_HZ)
+        amplitudes = np.sqrt(powers / powers.sum() / _RAYS_PER_TAP)
+        self._tap_response = amplitudes[:, None] * np.exp(-2j * np.pi * delay_turns)
+        direction, phase = rng.uniform(0, 2 * np.pi, (2, _RAYS_PER_TAP, num_users, len(powers)))
+        doppler_hz = CARRIER_MHZ * 1e6 * speed_kmh / _LIGHT_KMH
+        self._rays = np.exp(1j * phase)
+        self._turn_per_tti = np.exp(2j * np.pi * doppler_hz * 1e-3 * np.cos(direction))
+
+    def advance(self) -> Array:
+        """Move on by 1 ms, and return the gains in dB as [user, rb]."""
+        self._rays *= self._turn_per_tti
+        # One small product per user: a single large one would wake BLAS's threads.
+        response = (self._rays.sum(axis=0)[:, None, :] @ self._tap_response)[:, 0]
+        return np.asarray(10 * np.log10(response.real**2 + response.imag**2 + 1e-12))

@@ -1,0 +1,1 @@
+"""One cell's TTI: the report, the cell's memory, retransmissions, baselines and grants."""

@@ -1,148 +1,148 @@
-"""The canonical dual solver's main loop."""
+"""The canonical dual solver's main loop: rounds that lower the bound and raise the incumbent."""
 
 import numpy as np
 
 from scheduler_service.limits import OPTIMAL_GAP
-from scheduler_service.native.jit import inline, kernel, entry
+from scheduler_service.native.jit import entry, inline, kernel
+from scheduler_service.native.lanes import LANES
 from scheduler_service.native.machine import clock_ns
 from scheduler_service.native.records import Record
-from scheduler_service.solver.ascent import improve_prices, set_strides, stride_prices
-from scheduler_service.solver.shortlist import select_shortlist, find_favourites
-from scheduler_service.solver.core import find_losses, keep_within, price_core, select_core
-from scheduler_service.solver.incumbent import fill_gaps, offer_trial, revalue
-from scheduler_service.solver.moves import prepare_moves
-from scheduler_service.solver.pricing import trace_table_path, price_table
+from scheduler_service.solver import clock
+from scheduler_service.solver.ascent import ascend_on_core, ascend_on_shortlist
 from scheduler_service.solver.assignment import assign_path
-from scheduler_service.solver.resize import resize_trial
+from scheduler_service.solver.clock import has_time, lap
+from scheduler_service.solver.core import find_losses, keep_within, price_core, select_core
+from scheduler_service.solver.incumbent import fill_gaps, offer_trial, revalue, tidy_incumbent
+from scheduler_service.solver.moves import prepare_moves
+from scheduler_service.solver.pricing import price_table, trace_table_path
+from scheduler_service.solver.resize import resize_incumbent
 from scheduler_service.solver.search import sweep_labels
-from scheduler_service.solver.start import normalise, keep_prices, set_first_prices
-from scheduler_service.solver.state import *
+from scheduler_service.solver.shortlist import select_shortlist
+from scheduler_service.solver.start import keep_prices, normalise, set_first_prices
+from scheduler_service.solver.state import MAX_BEAM, MAX_CANDIDATES, copy_allocation, resolution
 
-@inline
-def tick(solver, slot):
-    now = clock_ns()
-    solver.stats[slot] += (now - solver.stats[31]) * 1e-3
-    solver.stats[31] = now
+_CLOSED_GAP = 1e-6  # about what a float32 pass can prove
+_SEARCH_GAP = 0.12  # over the number of grants: a search succeeds only if each loses little
+_ROUNDS_BEFORE_SEARCH = 3  # at the latest
+_SHORTLIST_PER_RB, _SHORTLIST_GROWTH = 7.0, 0.25
+_FIRST_CORE_PER_RB, _CORE_GROWTH = 15.0, 1.5
+_FIRST_BEAM, _BEAM_GROWTH = 8, 3
 
-@inline
-def trial_to_path(table, solver):
-    solver.path.length = 0
-    for user in range(table.num_users):
-        if solver.trial.width[user]:
-            extend_path(solver.path, user, solver.trial.start[user], solver.trial.width[user])
 
 @entry
-def solve_table(table, solver, allocation, last, warm, deadline_ns, max_iterations):
-    solver.deadline_ns, solver.max_iterations, is_warm = deadline_ns, max_iterations, warm.num_rbs > 0
-    t = solver.tune
-    solver.stats[:] = 0
-    solver.stats[31] = clock_ns()
-    solver.iterations = 0
+def solve_table(
+    table: Record,
+    solver: Record,
+    allocation: Record,
+    last: Record,
+    warm: Record,
+    deadline_ns: int,
+    max_iterations: int,
+) -> tuple[float, bool]:
+    """Improve `allocation` in place. `last` and `warm` come from the previous problem, of any shape.
+
+    Returns the most by which any allocation can be better, and whether the start was warm. The
+    first pass runs whatever the limits: it costs less than the table did, and gives a bound.
+    """
+    is_warm = warm.num_rbs > 0
+    clock.start(table, solver, deadline_ns, max_iterations)
+    _set_out(table, solver, allocation, last, warm)
+    solver.core.is_complete, solver.rounds = False, 0
+    solver.core.wanted_size, solver.search.wanted_beam = _FIRST_CORE_PER_RB * table.num_rbs, _FIRST_BEAM
+    while not _is_within(solver, _CLOSED_GAP) and has_time(solver, 0 if solver.core.is_complete else 3):
+        solver.rounds += 1
+        if solver.core.is_complete or _work_on_table(table, solver, warm):
+            _work_on_core(table, solver, warm)
+            if _is_within(solver, OPTIMAL_GAP / 2):
+                break
+    tidy_incumbent(table, solver)
+    copy_allocation(solver.incumbent, allocation, table.num_users)
+    lap(solver, clock.ALLOCATE)
+    return max(solver.bound - solver.value, 0.0) * solver.unit, is_warm
+
+
+@inline
+def _is_within(solver: Record, gap: float) -> bool:
+    return solver.bound - solver.value <= gap * solver.gap_scale
+
+
+@inline
+def _set_out(table: Record, solver: Record, hint: Record, last: Record, warm: Record) -> None:
+    """The first incumbent, prices and bound."""
     normalise(table, solver)
-    revalue(table, solver, allocation)
+    revalue(table, solver, hint)
     offer_trial(table, solver)
-    if is_warm:
+    if warm.num_rbs:
         revalue(table, solver, last)
-        fill_gaps(table, solver)
         offer_trial(table, solver)
-    solver.recent_paths[:] = 0
-    tick(solver, 8)
     set_first_prices(table, solver, warm)
-    tick(solver, 0)
-    began = clock_ns()
-    bound = solver.bound = price_table(table, solver)
-    pass_ns = clock_ns() - began
-    keep_prices(table, solver, warm)
-    trace_table_path(table, solver)
-    tick(solver, 1)
+    lap(solver, clock.START)
+    solver.bound = np.inf
+    _renew_bound(table, solver, warm)
+    solver.recent_paths[:] = 0
     assign_path(table, solver, -np.inf)
     fill_gaps(table, solver)
     offer_trial(table, solver)
-    tick(solver, 9)
-    solver.stats[10] = (bound - solver.value) / solver.gap_scale
-    core = solver.core
-    core.is_complete = False
-    size, beam, steps = t[6] * table.num_rbs, t[7], t[8]
-    set_strides(table, solver, t[26] * min(bound - solver.value, t[34] * solver.gap_scale))
-    rounds = 0
-    while not out_of_time(solver) and solver.bound - solver.value > 1e-6 * solver.gap_scale:
-        solver.stats[11] += 1
-        rounds += 1
-        if not core.is_complete:
-            if clock_ns() + 2 * pass_ns > deadline_ns:
-                break
-            select_shortlist(table, solver, bound - solver.value, int(t[30] * table.num_rbs * 4 / (3 + table.row_length / 16) * (1 + 0.25 * rounds)))
-            tick(solver, 2)
-            if rounds > t[38] and rounds % 4 == 0:
-                set_strides(table, solver, t[39] * (bound - solver.value))
-            stride_prices(table, solver, int(t[35]), int(t[36]) if rounds == 1 else 0, deadline_ns - int(t[37] * pass_ns), rounds <= t[38] or (rounds // 4) % 2 == t[45], bound)
-            tick(solver, 3)
-            bound = price_table(table, solver)
-            if bound < solver.bound:
-                solver.bound = bound
-                keep_prices(table, solver, warm)
-            trace_table_path(table, solver)
-            tick(solver, 1)
-            if solver.bound - solver.value <= 1e-6 * solver.gap_scale:
-                break
-            if assign_path(table, solver, solver.value):
-                offer_trial(table, solver)
-            tick(solver, 9)
-            if t[21] > 0 and not out_of_time(solver):
-                find_favourites(table, solver)
-                if t[46] and solver.is_limited and bound - solver.value > 0.003 * solver.gap_scale:
-                    favourites = solver.lane_scratch
-                    resize_trial(table, solver, t[47], True)
-                    offer_trial(table, solver)
-                    trial_to_path(table, solver)
-                    if assign_path(table, solver, solver.value):
-                        offer_trial(table, solver)
-                for user in range(table.num_users):
-                    solver.trial.start[user], solver.trial.width[user] = solver.incumbent.start[user], solver.incumbent.width[user]
-                before = solver.value
-                resize_trial(table, solver, t[21], False)
-                fill_gaps(table, solver)
-                offer_trial(table, solver)
-                if t[48] and solver.value > before:
-                    trial_to_path(table, solver)
-                    if assign_path(table, solver, solver.value):
-                        offer_trial(table, solver)
-                tick(solver, 7)
-            gap = bound - solver.value
-            if gap <= 1e-6 * solver.gap_scale or (gap > t[22] * solver.gap_scale / max(solver.path.length, 1) ** t[49] and rounds <= t[23]) or clock_ns() + t[40] * pass_ns > deadline_ns:
-                continue
-            select_core(table, solver, gap, int(size))
-            core.is_complete = core.reach >= gap
-            solver.stats[12] += core.size
-            tick(solver, 4)
-            size = min(size * t[12], 30000)
-        if core.is_complete:
-            for user in range(table.num_users):
-                solver.step_scale.user[user] = 1.0
-                if solver.has_bonus:
-                    solver.step_scale.user[user] = (abs(solver.prices.user[user]) + t[15] * solver.gap_scale) ** t[14]
-            solver.step_scale.grant = t[16] * solver.step_scale.user[0]
-            improve_prices(table, solver, int(steps), np.inf)
-            tick(solver, 14)
-        core_bound = price_core(table, solver)
-        find_losses(table, solver)
-        limit = core_bound - solver.value - resolution(table, solver)
-        proven = min(limit, 0.0)
-        if limit > 0:
-            keep_within(table, core, limit)
-            solver.stats[13] += core.size
-            prepare_moves(table, solver)
-            proven = sweep_labels(table, solver, limit, int(beam))
-            beam = min(beam * t[13], 4096)
-        tick(solver, 5)
-        if core.is_complete:
-            solver.bound = min(solver.bound, solver.value if proven >= limit else max(solver.value, core_bound - proven))
-        else:
-            bound = price_table(table, solver)
-            trace_table_path(table, solver)
-            tick(solver, 1)
-        if solver.bound - solver.value <= 0.5 * OPTIMAL_GAP * solver.gap_scale:
-            break
-    for user in range(table.num_users):
-        allocation.start[user], allocation.width[user] = solver.incumbent.start[user], solver.incumbent.width[user]
-    return (solver.bound - solver.value) * solver.unit, is_warm
+    if solver.grant_limit == 0:
+        solver.bound = solver.value
+    lap(solver, clock.ALLOCATE)
+
+
+@kernel
+def _renew_bound(table: Record, solver: Record, warm: Record) -> None:
+    """One pass over the whole table, at the current prices."""
+    began_ns = clock_ns()
+    solver.table_bound = price_table(table, solver)
+    solver.pass_ns = min(solver.pass_ns, clock_ns() - began_ns)
+    if solver.table_bound < solver.bound:
+        solver.bound = solver.table_bound
+        keep_prices(table, solver, warm)
+    trace_table_path(table, solver)
+    lap(solver, clock.BOUND)
+
+
+@inline
+def _work_on_table(table: Record, solver: Record, warm: Record) -> bool:
+    """Improve the prices and the incumbent; if a search is then worth while, select its core."""
+    per_rb = _SHORTLIST_PER_RB * (1 + _SHORTLIST_GROWTH * solver.rounds) * 4 / (3 + table.row_length / LANES)
+    select_shortlist(table, solver, solver.table_bound - solver.value, int(per_rb * table.num_rbs))
+    ascend_on_shortlist(table, solver)
+    lap(solver, clock.PRICES)
+    _renew_bound(table, solver, warm)
+    num_grants = max(solver.path.length, 1)
+    if not _is_within(solver, _CLOSED_GAP) and assign_path(table, solver, solver.value):
+        offer_trial(table, solver)
+    if not _is_within(solver, _CLOSED_GAP) and has_time(solver, 1):
+        resize_incumbent(table, solver)
+    lap(solver, clock.ALLOCATE)
+    gap, core = solver.table_bound - solver.value, solver.core
+    is_early = gap * num_grants > _SEARCH_GAP * solver.gap_scale and solver.rounds <= _ROUNDS_BEFORE_SEARCH
+    if is_early or _is_within(solver, _CLOSED_GAP) or not has_time(solver, 5):
+        return False
+    select_core(table, solver, gap, int(core.wanted_size))
+    core.is_complete = core.reach >= gap
+    core.wanted_size = min(core.wanted_size * _CORE_GROWTH, MAX_CANDIDATES / 2)
+    lap(solver, clock.SEARCH)
+    return True
+
+
+@inline
+def _work_on_core(table: Record, solver: Record, warm: Record) -> None:
+    """Search the core for a better allocation. Only a complete core proves anything."""
+    if solver.core.is_complete:
+        ascend_on_core(table, solver)
+        lap(solver, clock.PRICES)
+    core_bound = price_core(table, solver)
+    find_losses(table, solver)
+    limit = proven = core_bound - solver.value - resolution(table, solver)
+    if limit > 0:
+        keep_within(table, solver.core, limit)
+        prepare_moves(table, solver)
+        proven = sweep_labels(table, solver, limit, solver.search.wanted_beam)
+        solver.search.wanted_beam = min(solver.search.wanted_beam * _BEAM_GROWTH, MAX_BEAM)
+    lap(solver, clock.SEARCH)
+    if solver.core.is_complete:
+        unexamined = solver.value if proven >= limit else core_bound - proven
+        solver.bound = min(solver.bound, max(solver.value, unexamined))
+    elif has_time(solver, 4):
+        _renew_bound(table, solver, warm)  # the search has overwritten the table's longest paths

@@ -1,9 +1,12 @@
 """The incumbent: the best legal allocation so far, and the cheap ways to improve it."""
 
+import numpy as np
+
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lanes import LANES, bits, fill, largest, load, maximum
 from scheduler_service.native.machine import lowest_bit
 from scheduler_service.native.records import Record
+from scheduler_service.solver.state import copy_allocation
 from scheduler_service.table import FORBIDDEN, best_inside, entry_of, row_of
 
 NOBODY = -1
@@ -20,9 +23,16 @@ def offer_trial(table: Record, solver: Record) -> None:
             forgone += solver.bonus[user]
     if entries - forgone > solver.value:
         solver.value, solver.gap_scale = entries - forgone, abs(entries)
-        for user in range(table.num_users):
-            solver.incumbent.start[user] = trial.start[user]
-            solver.incumbent.width[user] = trial.width[user]
+        copy_allocation(trial, solver.incumbent, table.num_users)
+
+
+@inline
+def tidy_incumbent(table: Record, solver: Record) -> None:
+    """Cut each range to what it needs, and hand out what is idle, even for a gain lost in rounding."""
+    revalue(table, solver, solver.incumbent)
+    fill_gaps(table, solver)
+    solver.value = -np.inf
+    offer_trial(table, solver)
 
 
 @kernel

@@ -25,7 +25,6 @@ def offers(table: Record, solver: Record, row: int, lane: int) -> Lanes:
 @kernel
 def price_table(table: Record, solver: Record) -> float:
     """Fill `worth`, `ahead` and `behind` at the current prices, and return a true bound."""
-    solver.iterations += 1
     prices_total = set_charges(table, solver)
     find_worths(table, solver, solver.shortlist.table_row, table.first_range[table.num_widths], solver.worth)
     _sweep_ranges(table, solver)

@@ -9,20 +9,106 @@ from scheduler_service.limits import MAX_RBS
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.machine import at
 from scheduler_service.native.records import Record
-from scheduler_service.solver.shortlist import find_favourites
-from scheduler_service.solver.state import MAX_LINEUP
+from scheduler_service.solver.assignment import assign_path
+from scheduler_service.solver.incumbent import fill_gaps, offer_trial
+from scheduler_service.solver.shortlist import FAVOURITE_RADIX, find_favourites
+from scheduler_service.solver.state import MAX_LINEUP, extend_path
 from scheduler_service.table import row_of
 
 _NO_STEP = -1
 _BOUNDARIES = MAX_RBS + 1
+_LEEWAY = 0.5  # how far a border may move, as a share of the mean width
+_NEAR_MISS_RBS = 0.5  # an unserved user joins if its offer falls short by less than this many RBs' worth
+_AFRESH_GAP = 0.003
 
 
 @kernel
-def resize_trial(table: Record, solver: Record, leeway: int, afresh: bool) -> None:
-    """Move each border of the trial by up to `leeway` RBs. The core's losses must be current."""
+def resize_incumbent(table: Record, solver: Record) -> None:
+    """After `price_table`, with a shortlist."""
+    find_favourites(table, solver)
+    if solver.is_limited and solver.table_bound - solver.value > _AFRESH_GAP * solver.gap_scale:
+        # With few grants, longest paths seldom have the right number of ranges.
+        _line_up_keenest(table, solver)
+        _best_borders(table, solver)
+        offer_trial(table, solver)
+        _reassign_trial(table, solver)
+    value_before = solver.value
+    _line_up_incumbent(table, solver)
+    _best_borders(table, solver)
+    fill_gaps(table, solver)
+    offer_trial(table, solver)
+    if solver.value > value_before:
+        _reassign_trial(table, solver)
+
+
+@kernel
+def _reassign_trial(table: Record, solver: Record) -> None:
+    solver.path.length = 0
+    for user in range(table.num_users):
+        if solver.trial.width[user]:
+            extend_path(solver.path, user, solver.trial.start[user], solver.trial.width[user])
+    if assign_path(table, solver, solver.value):
+        offer_trial(table, solver)
+
+
+@inline
+def _line_up_incumbent(table: Record, solver: Record) -> None:
+    """The served users, and, while grants last, those who nearly win their favourite ranges."""
+    lineup, incumbent = solver.lineup, solver.incumbent
+    lineup.length = 0
+    for user in range(table.num_users):
+        if incumbent.width[user]:
+            _enter(lineup, user, incumbent.start[user], incumbent.width[user])
+    room = min(solver.grant_limit, MAX_LINEUP) if solver.is_limited else MAX_LINEUP
+    near_miss = _NEAR_MISS_RBS * solver.gap_scale / table.num_rbs
+    for user in range(table.num_users):
+        is_keen = lineup.surplus[user] - solver.charge[user] > -near_miss
+        if is_keen and not incumbent.width[user] and lineup.length < room:
+            start, width = divmod(int(lineup.favourite[user]), FAVOURITE_RADIX)
+            _enter(lineup, user, start, width)
+
+
+@inline
+def _line_up_keenest(table: Record, solver: Record) -> None:
+    """The users with most surplus, in the order of their favourite ranges, stretched over the band."""
+    lineup, wanted_rbs, room = solver.lineup, 0, min(solver.grant_limit, MAX_LINEUP)
+    lineup.length = 0
+    for user in range(table.num_users):
+        surplus, rivals = lineup.surplus[user] + solver.bonus[user], 0
+        for other in range(table.num_users):
+            rivals += lineup.surplus[other] + solver.bonus[other] > surplus
+        if surplus > 0 and rivals < room and lineup.length < room:
+            start, width = divmod(int(lineup.favourite[user]), FAVOURITE_RADIX)
+            _enter(lineup, user, start, width)
+            wanted_rbs += width
+    rb, stretch = 0, table.num_rbs / max(wanted_rbs, 1)
+    for place in range(lineup.length):
+        user = lineup.user[place]
+        width = lineup.end[user] - lineup.start[user]
+        lineup.start[user], lineup.end[user] = int(rb * stretch + 0.5), int((rb + width) * stretch + 0.5)
+        rb += width
+
+
+@inline
+def _enter(lineup: Record, user: int, start: int, width: int) -> None:
+    """Insert a user in order of its range's middle."""
+    lineup.start[user], lineup.end[user] = start, start + width
+    place = lineup.length
+    while place:
+        before = lineup.user[at(place - 1)]
+        if lineup.start[at(before)] + lineup.end[at(before)] <= 2 * start + width:
+            break
+        lineup.user[at(place)] = before
+        place -= 1
+    lineup.user[at(place)] = user
+    lineup.length += 1
+
+
+@kernel
+def _best_borders(table: Record, solver: Record) -> None:
+    """Fill the trial from the line-up. A user may be left out."""
     lineup = solver.lineup
-    _line_up(table, solver, afresh)
-    leeway_rbs = int(1.5 + leeway * table.num_rbs / max(lineup.length, 1))
+    leeway_rbs = int(1.5 + _LEEWAY * table.num_rbs / max(lineup.length, 1))
     lineup.best[: table.num_rbs + 1] = 0.0
     lineup.last_step[: table.num_rbs + 1] = _NO_STEP
     for place in range(lineup.length):
@@ -33,51 +119,6 @@ def resize_trial(table: Record, solver: Record, leeway: int, afresh: bool) -> No
         user, start = lineup.user[step // _BOUNDARIES], lineup.step_start[step]
         solver.trial.start[user], solver.trial.width[user] = start, step % _BOUNDARIES - start
         step = lineup.step_parent[step]
-
-
-@inline
-def _line_up(table: Record, solver: Record, afresh: bool) -> None:
-    """Order the served users, and, while grants last, the others at their favourite ranges."""
-    lineup, trial, grants_left = solver.lineup, solver.trial, solver.grant_limit
-    if afresh:
-        for user in range(table.num_users):
-            rivals = 0
-            surplus = solver.lane_scratch[user] + solver.bonus[user]
-            for other in range(table.num_users):
-                rivals += solver.lane_scratch[other] + solver.bonus[other] > surplus
-            trial.start[user], trial.width[user] = divmod(int(lineup.favourite[user]), 128)
-            if rivals >= grants_left or surplus <= 0 or rivals >= MAX_RBS:
-                trial.width[user] = 0
-    for user in range(table.num_users):
-        start, width = trial.start[user], trial.width[user]
-        grants_left -= width > 0
-        if not width and not afresh and solver.lane_scratch[user] - solver.charge[user] > -solver.tune[24] * solver.gap_scale / table.num_rbs:
-            start, width = divmod(int(lineup.favourite[user]), 128)
-        lineup.start[user], lineup.end[user] = start, start + width
-    newcomers = min(grants_left, MAX_LINEUP - MAX_RBS) if solver.is_limited else MAX_LINEUP - MAX_RBS
-    lineup.length = 0
-    for user in range(table.num_users):
-        if lineup.end[user] > lineup.start[user] and (trial.width[user] or newcomers > 0):
-            newcomers -= trial.width[user] == 0
-            if lineup.length >= min(MAX_LINEUP, solver.grant_limit if solver.is_limited else MAX_LINEUP):
-                break
-            middle, place = lineup.start[user] + lineup.end[user], lineup.length
-            while place and lineup.start[lineup.user[place - 1]] + lineup.end[lineup.user[place - 1]] > middle:
-                lineup.user[place] = lineup.user[place - 1]
-                place -= 1
-            lineup.user[place] = user
-            lineup.length += 1
-    if afresh:
-        wanted = 0
-        for user in range(table.num_users):
-            wanted += trial.width[user]
-        rb = 0
-        stretch = table.num_rbs / max(wanted, 1)
-        for place in range(lineup.length):
-            user = lineup.user[place]
-            lineup.start[user] = int(rb * stretch + 0.5)
-            rb += trial.width[user]
-            lineup.end[user] = int(rb * stretch + 0.5)
 
 
 @inline

@@ -14,6 +14,8 @@ from scheduler_service.solver.state import extend_path, set_charges
 from scheduler_service.table import FORBIDDEN
 
 _BISECTIONS = 8
+FAVOURITE_RADIX = 128
+"""A favourite range is kept in one lane, as start * FAVOURITE_RADIX + width."""
 
 
 @kernel
@@ -109,11 +111,11 @@ def find_favourites(table: Record, solver: Record) -> None:
     for lane in range(0, table.row_length, LANES):
         weight, best, favourite = load(solver.lane_weight, lane), fill(FORBIDDEN), fill(0.0)
         for start in range(table.num_rbs):
-            jitter = load(lineup.noise, (start * 37 + lane + solver.iterations * 101) & 511) * (solver.tune[25] * solver.gap_scale / table.num_rbs)
             for listed in range(shortlist.first[start], shortlist.first[start + 1]):
                 end = shortlist.end[at(listed)]
                 cost = solver.ahead[0] - solver.behind[start] - solver.ahead[end]
-                surplus = weight * load(table.entries, shortlist.row[at(listed)] + lane) - cost + jitter
-                best, favourite = maximum(best, surplus), where(surplus > best, start * 127 + end, favourite)
-        store(solver.lane_scratch, lane, best)
+                surplus = weight * load(table.entries, shortlist.row[at(listed)] + lane) - cost
+                favourite = where(surplus > best, start * FAVOURITE_RADIX + end - start, favourite)
+                best = maximum(best, surplus)
+        store(lineup.surplus, lane, best)
         store(lineup.favourite, lane, favourite)

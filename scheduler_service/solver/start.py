@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lanes import LANES, fill, load, maximum, store, where
 from scheduler_service.native.machine import at
@@ -13,6 +11,7 @@ from scheduler_service.table import FORBIDDEN, narrowest_width, row_of, servable
 _LEAST_WEIGHT = 1e-30  # keeps float32 weights above zero; raising a weight keeps the bound true
 _BISECTIONS = 12
 _LOWEST_RB_PRICE = 1e-12
+_DEAREST_WARM_RB = 4.0  # times the flat price
 
 
 @kernel
@@ -78,7 +77,6 @@ def set_first_prices(table: Record, solver: Record, warm: Record) -> None:
         for _ in range(_BISECTIONS):
             middle = (low + markup) / 2
             low, markup = (middle, markup) if _is_oversold(table, solver, middle) else (low, middle)
-        markup *= solver.tune[20]
     _demand_at(table, solver, markup)
 
 
@@ -155,11 +153,14 @@ def _price_surplus(table: Record, solver: Record) -> None:
 @kernel
 def keep_prices(table: Record, solver: Record, warm: Record) -> None:
     """After `price_table`, keep the prices. RB prices are the mean of both sweeps' differences."""
+    solver.kept.grant = solver.prices.grant * solver.unit
     for user in range(table.num_users):
-        solver.user_prices[user] = solver.prices.user[user] * solver.unit
+        solver.kept.user[user] = solver.prices.user[user] * solver.unit
     ahead, behind = solver.ahead, solver.behind
     warm.num_rbs = table.num_rbs
     for rb in range(table.num_rbs):
         price = 0.5 * (ahead[rb] - ahead[rb + 1] + behind[rb + 1] - behind[rb])
-        solver.rb_prices[rb] = price * solver.unit
-        warm.rb_prices[rb] = min(price / solver.flat_price, 4.0) if solver.flat_price else 1.0
+        solver.kept_rb_prices[rb] = price * solver.unit
+        # An RB that is taken now costs nothing, which says nothing of the next TTI.
+        is_telling = solver.flat_price > 0 and table.free[rb]
+        warm.rb_prices[rb] = min(price / solver.flat_price, _DEAREST_WARM_RB) if is_telling else 1.0

@@ -11,8 +11,9 @@ import numpy as np
 from scheduler_service.limits import MAX_RANGES, MAX_RBS, MAX_USERS
 from scheduler_service.native.jit import inline
 from scheduler_service.native.lanes import LANES
-from scheduler_service.native.machine import at, clock_ns
+from scheduler_service.native.machine import at
 from scheduler_service.native.records import Record, record_type
+from scheduler_service.solver.clock import PHASES
 from scheduler_service.table import ALLOCATION
 
 MAX_CANDIDATES = 1 << 16
@@ -47,6 +48,7 @@ SHORTLIST = record_type(
 CORE = record_type(
     # The candidates (user, range) that may matter, in order of start.
     size=np.int64,
+    wanted_size=np.float64,
     is_complete=np.bool_,  # every allocation that beats the incumbent can be made of these
     reach=np.float64,  # a candidate is left out only if it costs this much of the bound
     first=(np.int64, MAX_RBS + 2),  # by start
@@ -84,6 +86,7 @@ def _labels(count: int, words: int) -> np.dtype[np.void]:
 
 
 SEARCH = record_type(
+    wanted_beam=np.int64,
     beam=np.int64,
     num_fresh=np.int64,
     cutoff=np.float64,  # no label that costs this much is kept at the boundary in hand
@@ -126,10 +129,10 @@ LINEUP = record_type(
     # Users in their order along the band, each with the range that it sets out from.
     length=np.int64,
     user=(np.int64, MAX_LINEUP),
-    start=(np.int64, MAX_USERS),  # by user, like the next two
+    start=(np.int64, MAX_USERS),  # by user, like the next three
     end=(np.int64, MAX_USERS),
-    favourite=(np.float32, MAX_USERS),
-    noise=(np.float32, 1024),
+    favourite=(np.float32, MAX_USERS),  # the best range at the RB prices
+    surplus=(np.float32, MAX_USERS),  # and what it leaves the user
     best=_BY_BOUNDARY,
     last_step=(np.int64, MAX_RBS + 1),
     step_start=(np.int64, MAX_LINEUP * (MAX_RBS + 1)),  # a step is place * (MAX_RBS + 1) + end
@@ -142,48 +145,56 @@ WARM_START = record_type(
 )
 
 SOLVER = record_type(
+    # Limits, and the work done.
     deadline_ns=np.int64,
     max_iterations=np.int64,
-    flat_price=np.float64,  # the one price for all RBs at which the users would take the whole band
-    rb_prices=(np.float64, MAX_RBS),
-    user_prices=_BY_USER,
+    iterations=np.int64,  # longest paths found, on the table or a part of it
+    rounds=np.int64,
+    pass_ns=np.int64,
+    lap_began_ns=np.int64,
+    phase_ns=(np.int64, len(PHASES)),
     # The answer.
-    iterations=np.int64,
     value=np.float64,
     bound=np.float64,
     gap_scale=np.float64,  # the size of the incumbent's entries, against which a gap is judged
     incumbent=ALLOCATION,
-    best_prices=PRICES,
+    kept=PRICES,  # those of the best pass over the table, in the table's units
+    kept_rb_prices=(np.float64, MAX_RBS),
     # The problem, normalised.
     unit=np.float64,
     grant_limit=np.int64,
     is_limited=np.bool_,  # whether grant_limit can bind
     has_bonus=np.bool_,
+    flat_price=np.float64,  # the one price for all RBs at which the users would take the whole band
     weight=_BY_USER,
     bonus=_BY_USER,
     lane_weight=(np.float32, MAX_USERS),
-    # Work arrays.
+    # The prices, and what moves them.
     prices=PRICES,
-    direction=PRICES,
+    best_prices=PRICES,
+    mean_prices=PRICES,
     excess=PRICES,
+    stride=PRICES,
+    heading=PRICES,
+    direction=PRICES,
     step_scale=PRICES,
-    centre=PRICES,
+    mean_square_excess=_BY_USER,
+    boldness=np.float64,
+    # What follows from the prices.
+    table_bound=np.float64,  # of the latest pass over the table
     charge=_BY_USER,  # the user's price plus the grant's
     lane_charge=(np.float32, MAX_USERS),
-    lane_scratch=(np.float32, MAX_USERS),
     worth=(np.float32, MAX_RANGES + LANES),
-    folded=(np.float32, 4 * LANES),
-    stride=PRICES,
-    boldness=np.float64,
-    heading=PRICES,
-    mean=PRICES,
     ahead=_BY_BOUNDARY,  # the longest path from each RB boundary to the band's end
     behind=_BY_BOUNDARY,  # and from the band's start to it
+    path=PATH,
+    # Work arrays.
+    lane_scratch=(np.float32, MAX_USERS),
+    folded=(np.float32, 4 * LANES),
     owner=(np.int64, MAX_RBS + 1),
-    surplus=(np.float32, (MAX_RBS, MAX_USERS + 16)),  # by width and user, at the warm RB prices
+    surplus=(np.float32, (MAX_RBS, MAX_USERS + LANES)),  # by width and user, at the warm RB prices
     recent_paths=(np.int64, 64),  # hashes of the paths already tried
     trial=ALLOCATION,
-    path=PATH,
     ranges=SIDE,
     users=SIDE,
     lineup=LINEUP,
@@ -191,15 +202,20 @@ SOLVER = record_type(
     core=CORE,
     moves=MOVES,
     search=SEARCH,
-    tune=(np.float64, 64),
-    stats=(np.float64, 32),
 )
 
 
 @inline
-def out_of_time(solver: Record) -> bool:
-    """Whether the deadline or the limit on work has been reached."""
-    return solver.iterations >= solver.max_iterations or clock_ns() >= solver.deadline_ns
+def copy_allocation(source: Record, target: Record, num_users: int) -> None:
+    """Copy each user's range."""
+    for user in range(num_users):
+        target.start[user], target.width[user] = source.start[user], source.width[user]
+
+
+@inline
+def fill_prices(prices: Record, value: float, num_users: int) -> None:
+    """Set the users' entries and the grant's to one value."""
+    prices.user[:num_users] = prices.grant = value
 
 
 @inline
@@ -212,7 +228,8 @@ def copy_prices(source: Record, target: Record, num_users: int) -> None:
 
 @inline
 def set_charges(table: Record, solver: Record) -> float:
-    """Derive what each user pays for a grant from the prices, and return the prices' part of the bound."""
+    """Begin an iteration: derive what each user pays for a grant, and return the prices' part of the bound."""
+    solver.iterations += 1
     total = solver.prices.grant * solver.grant_limit
     for user in range(table.num_users):
         solver.lane_charge[user] = solver.charge[user] = solver.prices.user[user] + solver.prices.grant

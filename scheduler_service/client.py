@@ -35,7 +35,9 @@ def pack_gains(gains_db: ArrayLike) -> str:
 class Client:
     """Use each from one thread at a time."""
 
-    def __init__(self, url: str = "http://127.0.0.1:8000", token: str | None = None, timeout_s: float = 10) -> None:
+    def __init__(
+        self, url: str = "http://127.0.0.1:8000", token: str | None = None, timeout_s: float = 10
+    ) -> None:
         parts = urlsplit(url)
         if parts.scheme not in ("http", "https") or not parts.hostname:
             raise ValueError(f"the URL should look like http://127.0.0.1:8000, not {url!r}")

@@ -78,7 +78,11 @@ def solve(
     proof, at `budget_us` or at `max_iterations`; `warm_start` is the solution of a like problem.
     """
     array = _checked(utilities)
-    for name, limit in {"max_grants": max_grants, "max_iterations": max_iterations, "budget_us": budget_us}.items():
+    for name, limit in {
+        "max_grants": max_grants,
+        "max_iterations": max_iterations,
+        "budget_us": budget_us,
+    }.items():
         if limit is not None and not limit >= 0:
             raise ValueError(f"{name} should be at least 0, not {limit}")
     warm_up()
@@ -93,9 +97,13 @@ def solve(
         for user, rbs in warm_start.grants.items():
             work.last_allocation["start"][user], work.last_allocation["width"][user] = rbs.start, len(rbs)
     work_limit = int(min(_or_no_limit(max_iterations), NO_LIMIT))
-    slack, _ = solve_table(work.table, work.solver, work.allocation, work.last_allocation, warm, deadline_ns, work_limit)
+    slack, _ = solve_table(
+        work.table, work.solver, work.allocation, work.last_allocation, warm, deadline_ns, work_limit
+    )
     starts, widths = (work.allocation[name][:num_users].tolist() for name in ("start", "width"))
-    grants = {user: range(starts[user], starts[user] + widths[user]) for user in range(num_users) if widths[user]}
+    grants = {
+        user: range(starts[user], starts[user] + widths[user]) for user in range(num_users) if widths[user]
+    }
     value = math.fsum(array[user, rbs.start, len(rbs) - 1] for user, rbs in grants.items())
     bound = (value + slack) * (1 + 2.0**-22)  # the table's float32 entries are within 2**-24 of these
     gap = min((bound - value) / bound, 1.0) if bound else 0.0
@@ -123,7 +131,9 @@ def _checked(utilities: ArrayLike) -> Array:
         raise ValueError(f"utilities should have the shape (users, RBs, RBs), not {array.shape}")
     num_users, num_rbs, _ = array.shape
     if num_users > MAX_USERS or not 1 <= num_rbs <= MAX_RBS:
-        raise ValueError(f"the limits are {MAX_USERS} users and 1 to {MAX_RBS} RBs, not {num_users} and {num_rbs}")
+        raise ValueError(
+            f"the limits are {MAX_USERS} users and 1 to {MAX_RBS} RBs, not {num_users} and {num_rbs}"
+        )
     in_band = np.add.outer(np.arange(num_rbs), np.arange(num_rbs)) < num_rbs
     for place in np.argwhere(in_band & ~(array < 1e300))[:1].tolist():
         raise ValueError(f"utilities{place} should be a number below 1e300, not {array[tuple(place)]}")

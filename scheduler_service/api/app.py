@@ -83,7 +83,9 @@ class SchedulerApp(FastAPI):
     async def _refuse_path(self, request: Request, error: RequestValidationError) -> Response:
         """FastAPI's own handler would echo the input."""
         self.service.metrics.refusals["invalid"].inc()
-        return JSONResponse({"detail": [{key: e[key] for key in ("loc", "msg", "type")} for e in error.errors()]}, 422)
+        return JSONResponse(
+            {"detail": [{key: e[key] for key in ("loc", "msg", "type")} for e in error.errors()]}, 422
+        )
 
 
 class _Handover(Response):
@@ -125,7 +127,11 @@ def _cell_routes(service: Service) -> APIRouter:
         """One cell's latest decision, and each user's average rate and SNR offset."""
         if (stored := service.cells.get(cell_id)) is None:
             raise HTTPException(404, "No such cell is in memory")
-        return {**_summary(stored), "decision": json.loads(stored.response), "users": user_states(stored.cell.memory)}
+        return {
+            **_summary(stored),
+            "decision": json.loads(stored.response),
+            "users": user_states(stored.cell.memory),
+        }
 
     @router.delete("/v1/cells/{cell_id}", status_code=204, responses=_refusals(404, 422))
     async def forget_cell(cell_id: CellId) -> None:

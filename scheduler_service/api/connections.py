@@ -80,7 +80,9 @@ class GuardedProtocol(HttpToolsProtocol):
         was_in_head = self._is_in_head
         super().data_received(data)
         if (self._is_in_message or self.pipeline) and not self.transport.is_closing():
-            if len(self.headers) > MAX_HEADERS or (was_in_head and self._is_in_head and self.held_bytes > MAX_HEAD_BYTES):
+            if len(self.headers) > MAX_HEADERS or (
+                was_in_head and self._is_in_head and self.held_bytes > MAX_HEAD_BYTES
+            ):
                 self._guard.drop(self)
             else:
                 self._guard.hold(self, self.held_bytes + len(data))

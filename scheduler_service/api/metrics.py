@@ -17,7 +17,9 @@ from scheduler_service.radio.lte import MODULATIONS, TTI_S
 from scheduler_service.scheduling.decision import Decision
 from scheduler_service.scheduling.report import Report
 
-_TIME_EDGES_S = [us / 1e6 for us in (50, 75, 100, 150, 200, 250, 300, 400, 450, 500, 600, 1000, 2000, 1e4, 1e5)]
+_TIME_EDGES_S = [
+    us / 1e6 for us in (50, 75, 100, 150, 200, 250, 300, 400, 450, 500, 600, 1000, 2000, 1e4, 1e5)
+]
 _GAP_EDGES = (OPTIMAL_GAP, 5e-4, 1e-3, 5e-3, 1e-2, 5e-2)
 _REFUSAL_REASONS = ("invalid", "too_large", "unauthorized", "not_ready", "connection")
 

@@ -36,7 +36,11 @@ EXAMPLES: dict[str, dict[str, Any]] = {
         "max_grants": 4,
         "users": [
             {"id": 61, "gains_db": pack_gains(_NEAR), "buffer_bytes": 120, "crc_ok": True},
-            {"id": 62, "gains_db": pack_gains(_FAR), "retransmission": {"rb_start": 4, "rb_count": 2, "mcs": 7}},
+            {
+                "id": 62,
+                "gains_db": pack_gains(_FAR),
+                "retransmission": {"rb_start": 4, "rb_count": 2, "mcs": 7},
+            },
         ],
     },
     "Least power, on the paper's link": {
@@ -58,4 +62,7 @@ def describe_request(document: dict[str, Any], path: str) -> None:
     document["components"]["schemas"] |= schema.pop("$defs") | {"Report": schema}
     examples = {name: {"value": example} for name, example in EXAMPLES.items()}
     content = {"schema": {"$ref": "#/components/schemas/Report"}, "examples": examples}
-    document["paths"][path]["post"]["requestBody"] = {"required": True, "content": {"application/json": content}}
+    document["paths"][path]["post"]["requestBody"] = {
+        "required": True,
+        "content": {"application/json": content},
+    }

@@ -5,9 +5,12 @@ import contextlib
 import gc
 import ipaddress
 import logging
+import os
 import signal
 import socket
 import sys
+import threading
+import time
 from typing import Any, cast
 
 import uvicorn
@@ -32,16 +35,20 @@ class StartError(Exception):
     """The service cannot start, for the reason given in one line."""
 
 
-def serve(settings: Settings) -> None:
+def serve(settings: Settings, stop_with_parent: bool = False) -> None:
     """Serve until SIGTERM or SIGINT, and finish what is in flight."""
     listener = _listen(settings)
     host, port = listener.getsockname()[:2]
     url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
     logger.info("listening on %s", url)
     if not (ipaddress.ip_address(host).is_loopback or settings.api_token):
-        logger.warning("%s is beyond loopback and SCHEDULER_API_TOKEN is not set, so anyone there can use it", host)
+        logger.warning(
+            "%s is beyond loopback and SCHEDULER_API_TOKEN is not set, so anyone there can use it", host
+        )
     service = Service(settings)
-    guard = Guard(settings.max_connections, settings.request_timeout_s, service.metrics.refusals["connection"].inc)
+    guard = Guard(
+        settings.max_connections, settings.request_timeout_s, service.metrics.refusals["connection"].inc
+    )
     config = uvicorn.Config(
         SchedulerApp(service),
         http=cast(Any, guard.protocol),
@@ -59,12 +66,23 @@ def serve(settings: Settings) -> None:
     server = uvicorn.Server(config)
     for signal_number in signal.SIGINT, signal.SIGTERM:  # uvicorn raises the signal again once it has stopped
         signal.signal(signal_number, server.handle_exit)
+    if stop_with_parent:
+        threading.Thread(target=_stop_when_orphaned, args=(server, os.getppid()), daemon=True).start()
     uvloop.run(_run(server, listener, service, guard))
+
+
+def _stop_when_orphaned(server: uvicorn.Server, parent_id: int) -> None:
+    """A service that another command started must not outlive it, even if that is killed."""
+    while os.getppid() == parent_id:
+        time.sleep(2)
+    server.should_exit = True
 
 
 def _listen(settings: Settings) -> socket.socket:
     try:
-        family, _, _, _, address = socket.getaddrinfo(settings.host, settings.port, type=socket.SOCK_STREAM)[0]
+        family, _, _, _, address = socket.getaddrinfo(settings.host, settings.port, type=socket.SOCK_STREAM)[
+            0
+        ]
         return socket.create_server(address, family=family, backlog=2048)
     except (OSError, UnicodeError) as error:
         cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]

@@ -58,10 +58,14 @@ class Service:
         if not self.cells.keep(stored, arrival_ns / 1e9):
             self.metrics.unremembered.inc()
         duration_ns = now_ns() - arrival_ns
-        await _respond(send, 200, stored.response, [(b"server-timing", b"total;dur=%.3f" % (duration_ns / 1e6))])
+        await _respond(
+            send, 200, stored.response, [(b"server-timing", b"total;dur=%.3f" % (duration_ns / 1e6))]
+        )
         self.metrics.count_tti(report, decision, duration_ns / 1e9)
 
-    async def refuse(self, send: Send, status: int, detail: Any, headers: Iterable[tuple[bytes, bytes]] = ()) -> None:
+    async def refuse(
+        self, send: Send, status: int, detail: Any, headers: Iterable[tuple[bytes, bytes]] = ()
+    ) -> None:
         """Answer with an error, and count it."""
         self.metrics.refusals[_REASON_OF_STATUS[status]].inc()
         await _respond(send, status, json.dumps({"detail": detail}).encode(), headers)

@@ -234,7 +234,9 @@ def load_steps(typing_context: Any, array: Any) -> Any:
     """A table for `rank` or `look_up`. Loaded before a loop, it stays in registers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_pointer(context, builder, array, arguments[0], ir.IntType(64)(0), STEPS), align=4)
+        return builder.load(
+            _pointer(context, builder, array, arguments[0], ir.IntType(64)(0), STEPS), align=4
+        )
 
     return (_steps(array), generate) if _is_float_row(array) else None
 

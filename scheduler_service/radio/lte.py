@@ -40,7 +40,7 @@ def usable_tbs_bits(srs: bool) -> NDArray[np.int64]:
     """TBS_BITS with 0 where the width is illegal or the code rate too high."""
     symbols = np.arange(MAX_RBS + 1) * (132 if srs else 144)
     coded_bits = np.outer(np.take(BITS_PER_SYMBOL, MODULATION_OF_MCS), symbols)
-    return np.where(LEGAL_WIDTH & (TBS_BITS + CRC_BITS <= MAX_CODE_RATE * coded_bits), TBS_BITS, 0)
+    return np.where(LEGAL_WIDTH & (MAX_CODE_RATE * coded_bits >= TBS_BITS + CRC_BITS), TBS_BITS, 0)
 
 
 def riv(num_rbs: int, start: int, width: int) -> int:

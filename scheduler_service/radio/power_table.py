@@ -85,7 +85,10 @@ def _unless_splittable(table: Record, group: Record, index: int, least_snr: Lane
 @inline
 def _entries_of_range(channel: Record, link: Record, start: int, width: int, least_snr: Lanes) -> Lanes:
     group = channel.group
-    most_snr, limit_mw = load(group.snr, start * LANES), load(group.limit_mw, start * LANES * group.limit_varies)
+    most_snr, limit_mw = (
+        load(group.snr, start * LANES),
+        load(group.limit_mw, start * LANES * group.limit_varies),
+    )
     reachable = most_snr >= least_snr * TABLE_LENIENCE
     if not bits(reachable):
         return fill(FORBIDDEN)

@@ -16,7 +16,6 @@ from scheduler_service.native.records import Record
 from scheduler_service.radio.channel import NEPERS_PER_DB, linear
 
 
-
 @inline
 def rounding_margin(width: int) -> float:
     """A bound on the relative error of a range's SNR, the float32 form of the gains included."""

@@ -28,7 +28,9 @@ def most_bits(channel: Record, link: Record, user: int, width: int, snr: float) 
         if snr * channel.snr_offset[user] < link.threshold[scheme] * GRANT_LENIENCE:
             break
         carried = min(link.payload_bits[width, scheme], channel.buffer_bits[user])
-        if channel.modulations[user] >> link.modulation[scheme] & 1 and (carried > best_bits or not link.is_lte):
+        if channel.modulations[user] >> link.modulation[scheme] & 1 and (
+            carried > best_bits or not link.is_lte
+        ):
             best_scheme, best_bits = scheme, carried
     if not link.is_lte:
         shannon_bits = RB_BANDWIDTH_HZ * width * link.tti_s * math.log1p(snr) / math.log(2)

@@ -71,11 +71,13 @@ def greedy(tti: Record, channel: Record, cell: Record, table: Record) -> None:
     for user in range(table.num_users):
         _plan_greedy_move(tti, table, user)
     grants_left = table.max_grants
-    while (mover := _best_mover(tti, table, grants_left)) >= 0:
+    mover = _best_mover(tti, table, grants_left)
+    while mover >= 0:
         grants_left -= _make_move(tti, mover)
         for user in range(table.num_users):
             if user == mover or _is_in_the_way(tti, mover, user):
                 _plan_greedy_move(tti, table, user)
+        mover = _best_mover(tti, table, grants_left)
 
 
 @kernel
@@ -87,14 +89,20 @@ def _plan_greedy_move(tti: Record, table: Record, user: int) -> None:
     for index in range(table.width_index[own_width] + 1, table.num_widths):
         width, room = table.widths[index], 0
         if table.best_of_width[index, user] > best:
-            first, end = (max(0, own_start + own_width - width), own_start + width) if own_width else (0, table.num_rbs)
+            first, end = (
+                (max(0, own_start + own_width - width), own_start + width)
+                if own_width
+                else (0, table.num_rbs)
+            )
             for rb in range(first, min(end, table.num_rbs)):
                 room = room + 1 if not tti.taken[rb] or own_start <= rb < own_start + own_width else 0
                 if room >= width and entry_of(table, user, rb + 1 - width, width) > best:
                     best = entry_of(table, user, rb + 1 - width, width)
                     tti.move.start[user], tti.move.width[user] = rb + 1 - width, width
         if best > held:
-            tti.move_gain[user] = table.weight[user] * (best - held) if own_width else utility_of(table, user, best)
+            tti.move_gain[user] = (
+                table.weight[user] * (best - held) if own_width else utility_of(table, user, best)
+            )
         if own_width or best > held:
             return
 
@@ -108,14 +116,18 @@ def riding_peaks(tti: Record, channel: Record, cell: Record, table: Record) -> N
         _rate_each_rb(tti, channel, table, user, share)
         _plan_next_peak(tti, table, user, share)
     grants_left = table.max_grants
-    while (mover := _best_mover(tti, table, grants_left)) >= 0:
+    mover = _best_mover(tti, table, grants_left)
+    while mover >= 0:
         grants_left -= _make_move(tti, mover)
         for user in range(table.num_users):
             if user == mover or _is_in_the_way(tti, mover, user):
                 _plan_next_peak(tti, table, user, share)
+        mover = _best_mover(tti, table, grants_left)
     for user in range(table.num_users):
         start, width = tti.allocation.start[user], tti.allocation.width[user]
-        tti.allocation.start[user], tti.allocation.width[user], _ = best_inside(table, user, start, start + width)
+        tti.allocation.start[user], tti.allocation.width[user], _ = best_inside(
+            table, user, start, start + width
+        )
     _grant_one_if_empty(tti, table)
 
 
@@ -142,12 +154,17 @@ def _plan_next_peak(tti: Record, table: Record, user: int, share: int) -> None:
     own_start, own_width = tti.allocation.start[user], tti.allocation.width[user]
     held = entry_of(table, user, own_start, own_width) if own_width else FORBIDDEN
     tti.move_gain[user] = 0.0
-    if held >= table.best_entry[user] or (tti.objective == MIN_POWER and own_width >= share and held > FORBIDDEN):
+    if held >= table.best_entry[user] or (
+        tti.objective == MIN_POWER and own_width >= share and held > FORBIDDEN
+    ):
         return
     for rb in range(own_start - 1, own_start + own_width + 1) if own_width else range(table.num_rbs):
         if 0 <= rb < table.num_rbs and not tti.taken[rb] and tti.peak_metric[user, rb] > tti.move_gain[user]:
             tti.move_gain[user] = tti.peak_metric[user, rb]
-            tti.move.start[user], tti.move.width[user] = min(rb, own_start) if own_width else rb, own_width + 1
+            tti.move.start[user], tti.move.width[user] = (
+                min(rb, own_start) if own_width else rb,
+                own_width + 1,
+            )
 
 
 @inline

@@ -109,7 +109,9 @@ class Cell:
         except Exception:
             self.solver_errors += 1
             if self.solver_errors.bit_count() == 1:  # a fault in every TTI must not flood the log
-                logger.exception("solver error %d in cell %s; answering with greedy", self.solver_errors, self.cell_id)
+                logger.exception(
+                    "solver error %d in cell %s; answering with greedy", self.solver_errors, self.cell_id
+                )
             self._warm["num_rbs"] = 0
             baselines.greedy(work.tti, work.channel, self.memory, work.table)
             return None, False, self._write(work, link)

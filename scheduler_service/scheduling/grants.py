@@ -61,7 +61,9 @@ def _order_by_start(tti: Record, channel: Record, table: Record) -> None:
 
 
 @inline
-def _write_grant(tti: Record, channel: Record, link: Record, row: int, user: int, start: int, width: int) -> float:
+def _write_grant(
+    tti: Record, channel: Record, link: Record, row: int, user: int, start: int, width: int
+) -> float:
     """Fill one row of the answer, and return the grant's total power."""
     power_mw, snr = at_most_power(channel, user, start, width)
     is_resent = tti.resent.width[user] > 0
@@ -128,7 +130,12 @@ def read_grants(work: fields.Workspace, count: int, is_lte: bool) -> list[Grant]
             "riv": riv,
             "retransmission": resent == 1,
         }
-        for (user_id, start, width, modulation, mcs, tbs_bits, riv, resent), (power_dbm, per_rb_dbm, snr_db, rate_bps) in rows
+        for (user_id, start, width, modulation, mcs, tbs_bits, riv, resent), (
+            power_dbm,
+            per_rb_dbm,
+            snr_db,
+            rate_bps,
+        ) in rows
     ]
     for grant in () if is_lte else grants:
         del grant["mcs"], grant["tbs_bits"], grant["riv"], grant["retransmission"]

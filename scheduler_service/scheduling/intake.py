@@ -30,7 +30,9 @@ def load_report(report: Report, work: Workspace) -> Record:
     work.free[:] = _ALL_FREE
     for rb in report.reserved_rbs:
         if rb >= num_rbs:
-            raise invalid(f"Should be below num_rbs ({num_rbs})", "reserved_rbs", report.reserved_rbs.index(rb))
+            raise invalid(
+                f"Should be below num_rbs ({num_rbs})", "reserved_rbs", report.reserved_rbs.index(rb)
+            )
         work.free[rb] = 0
     _load_users(report, work)
     bad_gain = _finish_loading(
@@ -109,7 +111,9 @@ def _load_users(report: Report, work: Workspace) -> None:
                 user.weight,
                 inf if user.buffer_bytes is None else user.buffer_bytes,
                 inf if user.target_rate_bps is None else user.target_rate_bps,
-                sum({_MODULATION_BIT[name] for name in user.modulations}) if user.modulations else ALL_MODULATIONS,
+                sum({_MODULATION_BIT[name] for name in user.modulations})
+                if user.modulations
+                else ALL_MODULATIONS,
                 ABSENT if crc_ok is None else crc_ok,
                 width,
                 mcs,

@@ -111,6 +111,11 @@ def user_states(cell: Record) -> list[UserState]:
     count = cell["num_users"]
     columns = (cell[name][:count].tolist() for name in ("id", "average_bps", "offset_db", "absent_ttis"))
     return [
-        {"id": user_id, "average_rate_bps": average_bps, "snr_offset_db": offset_db, "absent_ttis": absent_ttis}
+        {
+            "id": user_id,
+            "average_rate_bps": average_bps,
+            "snr_offset_db": offset_db,
+            "absent_ttis": absent_ttis,
+        }
         for user_id, average_bps, offset_db, absent_ttis in sorted(zip(*columns, strict=True))
     ]

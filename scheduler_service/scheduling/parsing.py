@@ -99,7 +99,9 @@ def parse_report(source: bytes | str | Mapping[str, Any]) -> Report:
 def parse_leniently(source: bytes | str | Mapping[str, Any]) -> Report:
     """The reference path: any letter case, nulls, a byte-order mark, UTF-16, numpy values."""
     try:
-        return Report.model_validate(_load_json(source) if isinstance(source, bytes | str) else _plain(source))
+        return Report.model_validate(
+            _load_json(source) if isinstance(source, bytes | str) else _plain(source)
+        )
     except ValidationError as error:
         found = error.errors(include_url=False, include_input=False, include_context=False)
         raise InvalidReport([_problem(each) for each in found[:_MOST_PROBLEMS]]) from None

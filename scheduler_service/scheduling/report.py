@@ -4,8 +4,16 @@ import base64
 import binascii
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, WithJsonSchema
-from pydantic import model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    WithJsonSchema,
+    model_validator,
+)
 from pydantic_core import PydanticCustomError
 
 from scheduler_service.limits import (
@@ -83,7 +91,8 @@ Gains = Annotated[
     Discriminator(_gains_form),
 ]
 Peaks = Annotated[
-    Annotated[PowerDbm, _form("number")] | Annotated[list[PowerDbm], Field(max_length=MAX_RBS), _form("list")],
+    Annotated[PowerDbm, _form("number")]
+    | Annotated[list[PowerDbm], Field(max_length=MAX_RBS), _form("list")],
     Discriminator(_peak_form),
 ]
 
@@ -151,7 +160,8 @@ class UserReport(_Model):
     target_rate_bps: Annotated[float, Field(ge=0, le=1e15)] | None = None
     """Required by `min_power`. 0 means no grant."""
     modulations: (
-        Annotated[list[Annotated[Modulation, BeforeValidator(_upper)]], Field(min_length=1, max_length=16)] | None
+        Annotated[list[Annotated[Modulation, BeforeValidator(_upper)]], Field(min_length=1, max_length=16)]
+        | None
     ) = None
     """The allowed modulations; all three if left out."""
     retransmission: Retransmission | None = None
@@ -164,7 +174,9 @@ class LteLink(_Model):
     """Grants that an eNodeB can send: legal widths, an MCS and a transport block."""
 
     model: Annotated[Literal["lte"], BeforeValidator(_lower)] = "lte"
-    mcs_snr_db: Annotated[list[ThresholdDb], Field(min_length=lte.NUM_MCS, max_length=lte.NUM_MCS)] | None = None
+    mcs_snr_db: Annotated[list[ThresholdDb], Field(min_length=lte.NUM_MCS, max_length=lte.NUM_MCS)] | None = (
+        None
+    )
     """The least SNR for each MCS from 0 to 28, never decreasing."""
     srs: bool = False
     """Whether this subframe gives its last symbol to sounding."""

@@ -104,9 +104,13 @@ def _scale_steps(table: Record, solver: Record, by_history: bool) -> None:
     scale = solver.step_scale
     scale.grant = 0.1 * (solver.gap_scale / table.num_users if solver.has_bonus else 1.0)
     for user in range(table.num_users):
-        scale.user[user] = abs(solver.prices.user[user]) + 0.01 * solver.gap_scale if solver.has_bonus else 1.0
+        scale.user[user] = (
+            abs(solver.prices.user[user]) + 0.01 * solver.gap_scale if solver.has_bonus else 1.0
+        )
         if by_history:
-            solver.mean_square_excess[user] += 0.1 * (solver.excess.user[user] ** 2 - solver.mean_square_excess[user])
+            solver.mean_square_excess[user] += 0.1 * (
+                solver.excess.user[user] ** 2 - solver.mean_square_excess[user]
+            )
             scale.user[user] /= solver.mean_square_excess[user] + 0.1
 
 

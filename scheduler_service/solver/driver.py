@@ -26,6 +26,7 @@ _SEARCH_GAP = 0.12  # over the number of grants: a search succeeds only if each 
 _ROUNDS_BEFORE_SEARCH = 3  # at the latest
 _SHORTLIST_PER_RB, _SHORTLIST_GROWTH = 7.0, 0.25
 _FIRST_CORE_PER_RB, _CORE_GROWTH = 15.0, 1.5
+_PASSES_PER_ROUND = 3  # the least time that a round on the table needs
 _FIRST_BEAM, _BEAM_GROWTH = 8, 3
 
 
@@ -49,7 +50,9 @@ def solve_table(
     _set_out(table, solver, allocation, last, warm)
     solver.core.is_complete, solver.rounds = False, 0
     solver.core.wanted_size, solver.search.wanted_beam = _FIRST_CORE_PER_RB * table.num_rbs, _FIRST_BEAM
-    while not _is_within(solver, _CLOSED_GAP) and has_time(solver, 0 if solver.core.is_complete else 3):
+    while not _is_within(solver, _CLOSED_GAP) and has_time(
+        solver, 0 if solver.core.is_complete else _PASSES_PER_ROUND
+    ):
         solver.rounds += 1
         if solver.core.is_complete or _work_on_table(table, solver, warm):
             _work_on_core(table, solver, warm)
@@ -144,5 +147,5 @@ def _work_on_core(table: Record, solver: Record, warm: Record) -> None:
     if solver.core.is_complete:
         unexamined = solver.value if proven >= limit else core_bound - proven
         solver.bound = min(solver.bound, max(solver.value, unexamined))
-    elif has_time(solver, 4):
+    elif has_time(solver, _PASSES_PER_ROUND):
         _renew_bound(table, solver, warm)  # the search has overwritten the table's longest paths

@@ -5,7 +5,18 @@ is worth the most that any user would pay for it. The RB prices are the path's d
 """
 
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import LANES, Lanes, bits, fill, fold, largest, load, maximum, store, where
+from scheduler_service.native.lanes import (
+    LANES,
+    Lanes,
+    bits,
+    fill,
+    fold,
+    largest,
+    load,
+    maximum,
+    store,
+    where,
+)
 from scheduler_service.native.machine import at, larger, lowest_bit
 from scheduler_service.native.records import Array, Record
 from scheduler_service.solver.state import extend_path, magnitude, set_charges

@@ -138,7 +138,10 @@ def _add_user(table: Record, solver: Record, place: int, leeway: int) -> None:
                 best, best_start = (value, start) if value > best else (best, best_start)
         best += solver.bonus[user]
         step = place * _BOUNDARIES + end
-        lineup.step_start[at(step)], lineup.step_parent[at(step)] = best_start, lineup.last_step[at(best_start)]
+        lineup.step_start[at(step)], lineup.step_parent[at(step)] = (
+            best_start,
+            lineup.last_step[at(best_start)],
+        )
         later = end
         while later <= table.num_rbs and best > lineup.best[at(later)]:
             lineup.best[at(later)], lineup.last_step[at(later)] = best, step

@@ -29,7 +29,9 @@ def count_excess(table: Record, solver: Record) -> None:
 def take_stride(table: Record, solver: Record) -> None:
     """Move each price by its own stride, as Rprop does."""
     prices, stride, heading, excess = solver.prices, solver.stride, solver.heading, solver.excess
-    prices.grant, stride.grant, heading.grant = _stride(prices.grant, 0.0, stride.grant, heading.grant, excess.grant)
+    prices.grant, stride.grant, heading.grant = _stride(
+        prices.grant, 0.0, stride.grant, heading.grant, excess.grant
+    )
     for user in range(table.num_users):
         prices.user[user], stride.user[user], heading.user[user] = _stride(
             prices.user[user], -solver.bonus[user], stride.user[user], heading.user[user], excess.user[user]
@@ -37,7 +39,9 @@ def take_stride(table: Record, solver: Record) -> None:
 
 
 @inline
-def _stride(price: float, floor: float, stride: float, heading: float, excess: float) -> tuple[float, float, float]:
+def _stride(
+    price: float, floor: float, stride: float, heading: float, excess: float
+) -> tuple[float, float, float]:
     """The new (price, stride, heading)."""
     sign = 1.0 if excess > 0 else -1.0 if excess < 0 and price > floor else 0.0
     stride *= _STRIDE_GROWTH if sign * heading > 0 else _STRIDE_SHRINKAGE if sign * heading < 0 else 1.0
@@ -53,7 +57,9 @@ def take_polyak_step(table: Record, solver: Record, drop: float) -> None:
     norm = direction.grant**2 * scale.grant
     for user in range(table.num_users):
         excess = min(solver.excess.user[user], _MOST_POLYAK_EXCESS)
-        direction.user[user] = _deflected(excess, direction.user[user], prices.user[user] > -solver.bonus[user])
+        direction.user[user] = _deflected(
+            excess, direction.user[user], prices.user[user] > -solver.bonus[user]
+        )
         norm += direction.user[user] ** 2 * scale.user[user]
     length = drop / norm if norm > 0 else 0.0
     prices.grant = larger(prices.grant + length * direction.grant * scale.grant, 0.0)

@@ -1,0 +1,36 @@
+"""The `uplink-scheduler` command. Each subcommand imports its work late, so that `--help` is quick."""
+
+import logging
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from scheduler_service.cli.emulate import emulate
+from scheduler_service.cli.evaluate import bench, figures
+from scheduler_service.cli.schedule import compile_kernels, serve, solve
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in serve, solve, emulate, figures, bench:
+    app.command()(command)
+app.command("compile")(compile_kernels)
+
+
+def _show_version(is_wanted: bool) -> None:
+    if is_wanted:
+        print(version("uplink-scheduler"))
+        raise typer.Exit
+
+
+@app.callback()
+def _begin(
+    _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """An LTE uplink scheduler that returns the optimum, with a proof, inside the TTI."""
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("scheduler_service").setLevel(logging.INFO)
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="uplink-scheduler")

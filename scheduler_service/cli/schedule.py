@@ -1,0 +1,75 @@
+"""The subcommands that run the scheduler itself."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from scheduler_service.cli.terminal import fail
+from scheduler_service.limits import MAX_BODY_BYTES
+
+
+def serve(
+    host: Annotated[str | None, Option(help="The address to bind.", show_default="127.0.0.1")] = None,
+    port: Annotated[int | None, Option(help="0 takes a free one.", show_default="8000")] = None,
+    max_cells: Annotated[int | None, Option(help="Cells kept in memory.", show_default="512")] = None,
+    cell_idle_s: Annotated[float | None, Option(help="When a silent cell is forgotten.", show_default="300")] = None,
+    max_budget_us: Annotated[int | None, Option(help="The cap on budget_us.", show_default="100000")] = None,
+    max_connections: Annotated[int | None, Option(help="Open connections.", show_default="512")] = None,
+    request_timeout_s: Annotated[float | None, Option(help="When a stalled request is dropped.", show_default="10")] = None,
+    stop_with_parent: Annotated[bool, Option(hidden=True)] = False,
+) -> None:
+    """Run the HTTP service. Each flag is also a variable, such as SCHEDULER_PORT.
+
+    Set SCHEDULER_API_TOKEN to require a bearer token under /v1.
+    """
+    flags = {name: value for name, value in locals().items() if value is not None and name != "stop_with_parent"}
+    from pydantic import ValidationError
+
+    from scheduler_service.api.settings import PREFIX, Settings
+
+    try:
+        settings = Settings(**flags)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        name = str(problem["loc"][0])
+        fail(f"{'--' + name.replace('_', '-') if name in flags else PREFIX + name.upper()}: {problem['msg']}")
+    from scheduler_service.api import server
+
+    try:
+        server.serve(settings, stop_with_parent)
+    except server.StartError as error:
+        fail(error)
+
+
+def solve(file: Annotated[str, Argument(help="A request as JSON, or - for standard input.")]) -> None:
+    """Answer one request, with no server."""
+    try:
+        with sys.stdin.buffer if file == "-" else Path(file).open("rb") as source:
+            body = source.read(MAX_BODY_BYTES + 1)
+    except OSError as error:
+        fail(f"{file}: {error.strerror}")
+    if len(body) > MAX_BODY_BYTES:
+        fail(f"a request should be at most {MAX_BODY_BYTES} bytes")
+    from scheduler_service.library import Scheduler
+    from scheduler_service.scheduling.parsing import InvalidReport, parse_report
+
+    try:
+        parse_report(body)  # a typo should not wait for the compiler
+        Scheduler().schedule(body)  # a first run's cache misses would eat the budget
+        print(json.dumps(Scheduler().schedule(body), indent=2))
+    except InvalidReport as error:
+        fail(error)
+
+
+def compile_kernels() -> None:
+    """Fill the compile cache now, so that the service starts in seconds."""
+    from scheduler_service.native.cache import cache_folder
+    from scheduler_service.scheduling.warmup import warm_up
+
+    if (folder := cache_folder()) is None:
+        fail("no folder can hold the cache; set SCHEDULER_CACHE_DIR")
+    warm_up()
+    print(folder)

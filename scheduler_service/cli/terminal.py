@@ -1,0 +1,51 @@
+"""What the subcommands share. Results go to standard output, and all else to standard error."""
+
+import os
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from rich import box
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+from rich.table import Table
+
+
+def say(text: str) -> None:
+    """Tell the user something that is not a result."""
+    print(text, file=sys.stderr, flush=True)
+
+
+def fail(cause: object) -> NoReturn:
+    """End with one line that names the cause."""
+    say("error: " + " ".join(str(cause).split()))
+    raise SystemExit(1)
+
+
+def progress_bars() -> Progress:
+    """They redraw only when told to: a drawing thread would disturb the times being measured."""
+    columns, console = (*Progress.get_default_columns(), MofNCompleteColumn()), Console(stderr=True)
+    return Progress(*columns, console=console, auto_refresh=False, redirect_stdout=False)
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """The first column is a label, and the rest are figures. No figure is ever cut short."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1))
+    for place, name in enumerate(header):
+        table.add_column(name, justify="right" if place else "left")
+    for row in rows:
+        table.add_row(*row)
+    console = Console(markup=False, highlight=False, width=240)
+    console.print(title, style="bold")
+    console.print(table)
+
+
+def require_folder(folder: Path) -> None:
+    """Make a folder for results before the work begins, so that none is lost."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        fail(f"cannot make the folder {folder}: {error.strerror}")
+    if not os.access(folder, os.W_OK):
+        fail(f"cannot write in {folder}")

@@ -1,0 +1,37 @@
+"""A run's figures as text, for the terminal and the report alike."""
+
+from typing import Any
+
+_ROWS = (
+    ("Throughput, Mbit/s", "{throughput_mbps:.2f}"),
+    ("User geomean, Mbit/s", "{geomean_user_mbps:.3f}"),
+    ("5% user, Mbit/s", "{p5_user_mbps:.3f}"),
+    ("Jain's index", "{jain:.2f}"),
+    ("First-try errors", "{bler:.1%}"),
+    ("Delay p50/p99, ms", "{delay_p50_ms:d} / {delay_p99_ms:d}"),
+    ("Server p50/p99, us", "{server_p50_us:d} / {server_p99_us:d}"),
+    ("Trip p50/p99, us", "{round_trip_p50_us:d} / {round_trip_p99_us:d}"),
+    ("Within budget", "{within_budget:.2%}"),
+    ("Late, over 1 ms", "{late_answers:d}"),
+    ("Proven optimal", "{proven_optimal:.2%}"),
+    ("Mean proven gap", "{mean_gap:.4%}"),
+)
+
+
+def figure_rows(summaries: list[dict[str, Any]]) -> list[list[str]]:
+    """A label, then one cell for each run. Rows that no run can fill are left out."""
+    rows = [[label, *(_filled(template, summary) for summary in summaries)] for label, template in _ROWS]
+    return [row for row in rows if set(row[1:]) != {"-"}]
+
+
+def caption(summary: dict[str, Any]) -> str:
+    """The scenario in one line."""
+    cells = f"{summary['cells']} cells of " if summary["cells"] > 1 else ""
+    return cells + "{users} users on {rbs} RBs, {ttis} TTIs, {objective}, {traffic} traffic".format_map(summary)
+
+
+def _filled(template: str, summary: dict[str, Any]) -> str:
+    try:
+        return template.format_map(summary)
+    except TypeError:  # a figure is None
+        return "-"

@@ -1,0 +1,80 @@
+"""One self-contained page about a run."""
+
+from html import escape
+from importlib.resources import files
+from string import Template
+
+from scheduler_service.emulator.charts import Chart, colour
+from scheduler_service.emulator.figures import caption, figure_rows
+from scheduler_service.emulator.run import Run
+from scheduler_service.emulator.tally import ERROR_WINDOW_TTIS
+from scheduler_service.radio.lte import MODULATIONS
+
+_MOST_BARS = 600
+
+
+def render_report(run: Run, compared: list[Run]) -> str:
+    """Charts of `run`, under a table of the compared runs."""
+    summaries, scenario = [each.summary() for each in compared], run.scenario
+    head = "".join(f"<th>{escape(summary['solver'])}</th>" for summary in summaries)
+    rows = "".join(
+        f"<tr><th>{escape(label)}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"
+        for label, *cells in figure_rows(summaries)
+    )
+    channel = scenario.trace.name if scenario.trace else f"{scenario.profile} at {scenario.speed_kmh:g} km/h"
+    return Template(files(__package__).joinpath("report.html").read_text()).substitute(
+        caption=escape(f"{caption(run.summary())}, {channel}, seed {scenario.seed}"),
+        solver=escape(scenario.solver),
+        table=f"<tr><th></th>{head}</tr>{rows}",
+        grid=_resource_grid(run),
+        latency=_latency(run),
+        users=_user_throughput(run),
+        modulations=_modulation_mix(run),
+        errors=_block_errors(run),
+    )
+
+
+def _resource_grid(run: Run) -> str:
+    first_tti = run.ttis - len(run.tally.grid)
+    chart = Chart(first_tti, run.ttis, run.scenario.rbs, width=1080, height=270)
+    for tti, (reserved, grants) in enumerate(run.tally.grid, first_tti):
+        for rb in reserved:
+            chart.box(tti, rb, 1, 1, "#c9ced6", "reserved")
+        for grant in grants:
+            tip = "user {id}: {rb_count} RBs, MCS {mcs}, {power_dbm:.1f} dBm".format_map(grant)
+            edge = "#111" if grant["retransmission"] else "#fff4"
+            chart.box(tti, grant["rb_start"], 1, grant["rb_count"], colour(grant["id"]), tip, edge)
+    return chart.svg("TTI", "Resource block")
+
+
+def _latency(run: Run) -> str:
+    first, budget_us = run.tally.answers - len(run.tally.latency_us), run.scenario.budget_us
+    chart = Chart(first, run.tally.answers, min(max([600, *run.tally.latency_us]), max(1000, 2 * budget_us)))
+    chart.line(list(enumerate(run.tally.latency_us, first)), "thin")
+    chart.limit(500, "0.5 ms")
+    return chart.svg("Request", "Time in the service, µs")
+
+
+def _user_throughput(run: Run) -> str:
+    users = [(user, mbps) for (cell, user), mbps in run.tally.user_mbps().items() if cell == 0][-_MOST_BARS:]
+    chart = Chart(0, len(users), 1.05 * max((mbps for _, mbps in users), default=0))
+    for place, (user, mbps) in enumerate(users):
+        chart.box(place + 0.1, 0, 0.8, mbps, colour(user), f"user {user}: {mbps:.3f} Mbit/s")
+    return chart.svg("User", "Mbit/s while present", [str(user) for user, _ in users])
+
+
+def _modulation_mix(run: Run) -> str:
+    chart, counts = Chart(0, len(MODULATIONS), 100), run.tally.modulations
+    for place, name in enumerate(MODULATIONS):
+        chart.box(place + 0.2, 0, 0.6, 100 * counts[name] / max(counts.total(), 1), "#2f6fb5", f"{counts[name]} grants")
+    return chart.svg("Modulation", "Grants, %", MODULATIONS)
+
+
+def _block_errors(run: Run) -> str:
+    windows = [(window * ERROR_WINDOW_TTIS, 100 * failed / tries) for window, tries, failed in run.tally.errors]
+    target = 100 * run.scenario.target_bler
+    chart = Chart(windows[0][0] if windows else 0, run.ttis, 1.2 * max([target, *(share for _, share in windows)]))
+    for tti, share in windows:
+        chart.box(tti, 0, min(ERROR_WINDOW_TTIS, run.ttis - tti), share, "#8fb4dd", f"{share:.1f}%", "#fff")
+    chart.limit(target, "target")
+    return chart.svg("TTI", "First tries that failed, %")

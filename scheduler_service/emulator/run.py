@@ -1,0 +1,67 @@
+"""The closed loop: every TTI, each cell posts its report and uses the grants."""
+
+import secrets
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from scheduler_service.client import Client
+from scheduler_service.emulator.cell import EmulatedCell
+from scheduler_service.emulator.scenario import Scenario
+from scheduler_service.emulator.tally import Tally
+from scheduler_service.emulator.validator import validate
+
+_TTI_S = 1e-3
+_MOST_CATCHING_UP_S = 0.01
+_encode = msgspec.json.Encoder().encode
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished or interrupted run."""
+
+    scenario: Scenario
+    tally: Tally
+    ttis: int
+    wall_s: float
+
+    def summary(self) -> dict[str, Any]:
+        """What `emulate --json` prints."""
+        shown = ("cells", "users", "rbs", "seed", "solver", "objective", "traffic", "budget_us")
+        settings = {name: getattr(self.scenario, name) for name in shown}
+        return {"ttis": self.ttis, **settings, **self.tally.figures(self.ttis), "wall_s": self.wall_s}
+
+
+def emulate(scenario: Scenario, client: Client, go_on: Callable[[int], bool] = lambda ttis: True) -> Run:
+    """Run until the scenario ends, or until `go_on`, told the TTIs done, says no."""
+    tally, name = Tally(), f"emulator-{secrets.token_hex(3)}"  # a new name, so that the service starts cold
+    cells = [EmulatedCell(scenario, number, tally) for number in range(scenario.cells)]
+    ttis, began_s = 0, time.perf_counter()
+    due_s = began_s
+    while (ttis < scenario.ttis or not scenario.ttis) and go_on(ttis):
+        for number, cell in enumerate(cells):
+            report = cell.next_report()
+            body = _encode(report)
+            if scenario.realtime and number == 0:
+                due_s = _wait_until(due_s) + _TTI_S
+            decision = client.schedule(f"{name}-{number}", body)
+            validate(report, decision)
+            cell.apply(decision)
+            tally.count_answer(decision, scenario.budget_us, client.server_us, client.round_trip_us)
+            if number == 0:
+                tally.grid.append((report["reserved_rbs"], decision["grants"]))
+        ttis += 1
+    for cell in cells:
+        cell.finish()
+    return Run(scenario, tally, ttis, time.perf_counter() - began_s)
+
+
+def _wait_until(due_s: float) -> float:
+    """Return the time that the pace goes on from: a long stall is not made up for in a burst."""
+    now_s = time.perf_counter()
+    if now_s < due_s:
+        time.sleep(due_s - now_s)
+    return max(due_s, now_s - _MOST_CATCHING_UP_S)

@@ -55,7 +55,7 @@ class Client:
 
     def schedule(self, cell_id: str, report: Mapping[str, Any] | bytes) -> dict[str, Any]:
         """Post one TTI, as a mapping (numpy values are fine) or as JSON, and return the response."""
-        body = report if isinstance(report, bytes) else _encode(report)
+        body = report if isinstance(report, bytes) else encode_report(report)
         answer = self.request("POST", f"/v1/cells/{quote(cell_id, safe='')}/schedule", body)
         try:
             return _decode(answer)
@@ -144,5 +144,6 @@ _encode_text = json.JSONEncoder(separators=(",", ":"), default=_from_numpy, chec
 _decode = msgspec.json.Decoder(dict[str, Any]).decode
 
 
-def _encode(report: Mapping[str, Any]) -> bytes:
+def encode_report(report: Mapping[str, Any]) -> bytes:
+    """A request as JSON. It may hold numpy values."""
     return _encode_text(dict(report)).encode()

@@ -1,5 +1,6 @@
 """The scheduler and the solver from Python, with no server."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,13 +9,14 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from scheduler_service.client import encode_report
 from scheduler_service.limits import MAX_RBS, MAX_USERS, OPTIMAL_GAP
 from scheduler_service.native.machine import now_ns
 from scheduler_service.native.records import Array, Record, new_record
 from scheduler_service.scheduling.cell import Cell
 from scheduler_service.scheduling.decision import Decision, UserState
+from scheduler_service.scheduling.intake import load_report
 from scheduler_service.scheduling.memory import user_states
-from scheduler_service.scheduling.parsing import parse_report
 from scheduler_service.scheduling.warmup import warm_up
 from scheduler_service.scheduling.workspace import workspace
 from scheduler_service.solver.driver import solve_table
@@ -35,8 +37,10 @@ class Scheduler:
         Raises `InvalidReport` where the service would answer 422.
         """
         warm_up()
-        arrival_ns = now_ns()
-        return self._cell.schedule(parse_report(report), arrival_ns)
+        if not isinstance(report, bytes):
+            report = report.encode() if isinstance(report, str) else encode_report(report)
+        work, arrival_ns = workspace(), now_ns()
+        return json.loads(self._cell.schedule(load_report(report, work), work, arrival_ns).text)
 
     def users(self) -> list[UserState]:
         """Each remembered user's average rate and SNR offset."""

@@ -13,9 +13,10 @@ from prometheus_client import (
 )
 
 from scheduler_service.limits import OPTIMAL_GAP
-from scheduler_service.radio.lte import MODULATIONS, TTI_S
-from scheduler_service.scheduling.decision import Decision
-from scheduler_service.scheduling.report import Report
+from scheduler_service.radio.lte import MODULATIONS
+from scheduler_service.scheduling import workspace as fields
+from scheduler_service.scheduling.cell import Answer
+from scheduler_service.scheduling.intake import Order
 
 _TIME_EDGES_S = [
     us / 1e6 for us in (50, 75, 100, 150, 200, 250, 300, 400, 450, 500, 600, 1000, 2000, 1e4, 1e5)
@@ -46,29 +47,23 @@ class Metrics:
         self._solver_errors = self._counter("solver_errors", "TTIs answered by a baseline after an error")
         self.unremembered = self._counter("unremembered_ttis", "TTIs of cells that found memory full")
 
-    def count_tti(self, report: Report, decision: Decision, duration_s: float) -> None:
+    def count_tti(self, order: Order, answer: Answer, totals: list[float], duration_s: float) -> None:
         """Record one answered request."""
         self._request_s.observe(duration_s)
-        self._solve_s.observe(decision["solve_us"] / 1e6)
-        self._ttis[decision["status"]].inc()
-        if duration_s * 1e6 > report.budget_us:
+        self._solve_s.observe(answer.solve_us / 1e6)
+        self._ttis["optimal" if answer.is_optimal else "feasible"].inc()
+        if duration_s * 1e6 > order.budget_us:
             self._budget_misses.inc()
-        if decision["gap"] is not None:
-            self._gap.observe(decision["gap"])
-            self._starts["warm" if decision["warm_start"] else "cold"].inc()
-        elif report.solver == "canonical_dual":
+        if answer.gap is not None:
+            self._gap.observe(answer.gap)
+            self._starts["warm" if answer.is_warm else "cold"].inc()
+        elif order.solver == fields.CANONICAL_DUAL:
             self._solver_errors.inc()
-        rbs, new_bps, grants = 0, 0.0, dict.fromkeys(MODULATIONS, 0)
-        for grant in decision["grants"]:
-            rbs += grant["rb_count"]
-            new_bps += 0 if grant.get("retransmission") else grant["rate_bps"]
-            grants[grant["modulation"]] += 1
-        for modulation, count in grants.items():
+        self._rbs_offered.inc(totals[fields.RBS_OFFERED])
+        self._rbs_granted.inc(totals[fields.RBS_GRANTED])
+        self._bits_granted.inc(totals[fields.NEW_BITS])
+        for modulation, count in zip(MODULATIONS, totals[fields.GRANTS_BY_MODULATION :], strict=True):
             self._grants[modulation].inc(count)
-        link = report.link
-        self._bits_granted.inc(new_bps * (link.tti_ms / 1e3 if link and link.model == "ideal" else TTI_S))
-        self._rbs_granted.inc(rbs)
-        self._rbs_offered.inc(report.num_rbs - len(set(report.reserved_rbs)))
 
     def render(self) -> bytes:
         """The text that Prometheus scrapes."""

@@ -5,7 +5,6 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-import msgspec
 from starlette.types import Receive, Scope, Send
 
 from scheduler_service.api.metrics import Metrics
@@ -14,11 +13,12 @@ from scheduler_service.api.store import CellStore, StoredCell
 from scheduler_service.limits import MAX_BODY_BYTES
 from scheduler_service.native.machine import now_ns
 from scheduler_service.scheduling.cell import Cell
-from scheduler_service.scheduling.parsing import InvalidReport, invalid, parse_report
+from scheduler_service.scheduling.intake import load_report
+from scheduler_service.scheduling.parsing import InvalidReport, invalid
+from scheduler_service.scheduling.workspace import workspace
 
 NOT_READY = "The kernels are being compiled; /readyz answers 200 once they are ready"
 _REASON_OF_STATUS = {401: "unauthorized", 413: "too_large", 422: "invalid", 503: "not_ready"}
-_encode = msgspec.json.Encoder().encode
 
 
 class Service:
@@ -46,22 +46,21 @@ class Service:
             return await self.refuse(send, 413, f"The body should be at most {MAX_BODY_BYTES} bytes")
         if not self.is_ready:
             return await self.refuse(send, 503, NOT_READY, [(b"retry-after", b"1")])
-        stored = self.cells.get(cell_id) or StoredCell(Cell(cell_id))
+        work = workspace()
         try:
-            report = parse_report(body)
-            if report.budget_us > self._max_budget_us:
+            order = load_report(body, work)
+            if order.budget_us > self._max_budget_us:
                 raise invalid(f"Should be at most this service's cap, {self._max_budget_us}", "budget_us")
-            decision = stored.cell.schedule(report, arrival_ns)
         except InvalidReport as error:
             return await self.refuse(send, 422, error.detail)
-        stored.response = _encode(decision)
+        stored = self.cells.get(cell_id) or StoredCell(Cell(cell_id))
+        answer = stored.cell.schedule(order, work, arrival_ns)
+        stored.response, totals = answer.text, work.totals.tolist()
         if not self.cells.keep(stored, arrival_ns / 1e9):
             self.metrics.unremembered.inc()
         duration_ns = now_ns() - arrival_ns
-        await _respond(
-            send, 200, stored.response, [(b"server-timing", b"total;dur=%.3f" % (duration_ns / 1e6))]
-        )
-        self.metrics.count_tti(report, decision, duration_ns / 1e9)
+        await _respond(send, 200, answer.text, [(b"server-timing", b"total;dur=%.3f" % (duration_ns / 1e6))])
+        self.metrics.count_tti(order, answer, totals, duration_ns / 1e9)
 
     async def refuse(
         self, send: Send, status: int, detail: Any, headers: Iterable[tuple[bytes, bytes]] = ()

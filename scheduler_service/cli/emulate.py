@@ -39,27 +39,45 @@ def _option(panel: str, text: str, *names: str, **rules: Any) -> Any:
 def emulate(
     url: Annotated[str | None, _option("Run", "A running service. Without it, one is started.")] = None,
     token: Annotated[str | None, _option("Run", "Its bearer token.", envvar="SCHEDULER_API_TOKEN")] = None,
-    ttis: Annotated[int | None, _option("Run", "0 runs until interrupted.", min=0, show_default="5000")] = None,
+    ttis: Annotated[
+        int | None, _option("Run", "0 runs until interrupted.", min=0, show_default="5000")
+    ] = None,
     cells: Annotated[int, _option("Run", "Cells at once.", min=1, max=1000)] = 1,
     seed: Annotated[int, _option("Run", "Sets channels, traffic and errors.", min=0)] = _DEFAULT.seed,
     realtime: Annotated[bool, _option("Run", "Pace one TTI per millisecond.", "--realtime")] = False,
-    users: Annotated[int | None, _option("Cell", "Per cell.", min=1, max=MAX_USERS, show_default="10")] = None,
+    users: Annotated[
+        int | None, _option("Cell", "Per cell.", min=1, max=MAX_USERS, show_default="10")
+    ] = None,
     rbs: Annotated[int | None, _option("Cell", "The band.", min=1, max=MAX_RBS, show_default="25")] = None,
     traffic: Annotated[Traffic, _option("Cell", "What users send.")] = _DEFAULT.traffic,
-    rate_kbps: Annotated[float, _option("Cell", "Each user's offered or target rate.", min=1, max=1e5)] = _DEFAULT.rate_kbps,
-    stay_s: Annotated[float, _option("Cell", "A user's mean stay; 0 is for good.", min=0, max=1e9)] = _DEFAULT.stay_s,
+    rate_kbps: Annotated[
+        float, _option("Cell", "Each user's offered or target rate.", min=1, max=1e5)
+    ] = _DEFAULT.rate_kbps,
+    stay_s: Annotated[
+        float, _option("Cell", "A user's mean stay; 0 is for good.", min=0, max=1e9)
+    ] = _DEFAULT.stay_s,
     profile: Annotated[Profile, _option("Channel", "The fading.")] = _DEFAULT.profile,
-    speed_kmh: Annotated[float, _option("Channel", "How fast it moves.", min=0, max=500)] = _DEFAULT.speed_kmh,
-    radius_km: Annotated[float, _option("Channel", "The cell's size.", min=0.05, max=20)] = _DEFAULT.radius_km,
+    speed_kmh: Annotated[
+        float, _option("Channel", "How fast it moves.", min=0, max=500)
+    ] = _DEFAULT.speed_kmh,
+    radius_km: Annotated[
+        float, _option("Channel", "The cell's size.", min=0.05, max=20)
+    ] = _DEFAULT.radius_km,
     trace: Annotated[Path | None, _option("Channel", "Replay gains from .npy, .npz or CSV.")] = None,
     trace_axes: Annotated[Axes, _option("Channel", "With auto, the longer axis is time.")] = "auto",
     trace_step_ms: Annotated[int, _option("Channel", "The time between samples.", min=1, max=10**6)] = 1,
     solver: Annotated[Solver, _option("Scheduler", "Ours, or a baseline.")] = "canonical_dual",
     objective: Annotated[Objective, _option("Scheduler", "What it optimises.")] = "proportional_fair",
-    budget_us: Annotated[int, _option("Scheduler", "Per TTI.", min=1, max=MAX_BUDGET_US)] = _DEFAULT.budget_us,
+    budget_us: Annotated[
+        int, _option("Scheduler", "Per TTI.", min=1, max=MAX_BUDGET_US)
+    ] = _DEFAULT.budget_us,
     max_grants: Annotated[int | None, _option("Scheduler", "Per TTI.", min=0, max=MAX_USERS)] = None,
-    target_bler: Annotated[float, _option("Scheduler", "For first tries.", min=0.001, max=0.9)] = _DEFAULT.target_bler,
-    compare: Annotated[bool, _option("Output", "Run every solver on the same channels.", "--compare")] = False,
+    target_bler: Annotated[
+        float, _option("Scheduler", "For first tries.", min=0.001, max=0.9)
+    ] = _DEFAULT.target_bler,
+    compare: Annotated[
+        bool, _option("Output", "Run every solver on the same channels.", "--compare")
+    ] = False,
     report: Annotated[Path | None, _option("Output", "Write an HTML page.", dir_okay=False)] = None,
     as_json: Annotated[bool, _option("Output", "Print one JSON object.", "--json")] = False,
 ) -> None:
@@ -80,7 +98,9 @@ def emulate(
         by_solver = {"solvers": {summary["solver"]: summary for summary in summaries}} if compare else {}
         print(json.dumps(summaries[0] | by_solver, indent=2))
     else:
-        print_table(caption(summaries[0]), ["", *(each["solver"] for each in summaries)], figure_rows(summaries))
+        print_table(
+            caption(summaries[0]), ["", *(each["solver"] for each in summaries)], figure_rows(summaries)
+        )
     if realtime and runs[0].wall_s > 0.05 + 1.1e-3 * runs[0].ttis:
         say(f"This machine kept a pace of only {runs[0].ttis / runs[0].wall_s:.0f} TTIs per second.")
     if report:

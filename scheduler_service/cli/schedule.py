@@ -15,17 +15,23 @@ def serve(
     host: Annotated[str | None, Option(help="The address to bind.", show_default="127.0.0.1")] = None,
     port: Annotated[int | None, Option(help="0 takes a free one.", show_default="8000")] = None,
     max_cells: Annotated[int | None, Option(help="Cells kept in memory.", show_default="512")] = None,
-    cell_idle_s: Annotated[float | None, Option(help="When a silent cell is forgotten.", show_default="300")] = None,
+    cell_idle_s: Annotated[
+        float | None, Option(help="When a silent cell is forgotten.", show_default="300")
+    ] = None,
     max_budget_us: Annotated[int | None, Option(help="The cap on budget_us.", show_default="100000")] = None,
     max_connections: Annotated[int | None, Option(help="Open connections.", show_default="512")] = None,
-    request_timeout_s: Annotated[float | None, Option(help="When a stalled request is dropped.", show_default="10")] = None,
+    request_timeout_s: Annotated[
+        float | None, Option(help="When a stalled request is dropped.", show_default="10")
+    ] = None,
     stop_with_parent: Annotated[bool, Option(hidden=True)] = False,
 ) -> None:
     """Run the HTTP service. Each flag is also a variable, such as SCHEDULER_PORT.
 
     Set SCHEDULER_API_TOKEN to require a bearer token under /v1.
     """
-    flags = {name: value for name, value in locals().items() if value is not None and name != "stop_with_parent"}
+    flags = {
+        name: value for name, value in locals().items() if value is not None and name != "stop_with_parent"
+    }
     from pydantic import ValidationError
 
     from scheduler_service.api.settings import PREFIX, Settings

@@ -64,7 +64,11 @@ class EmulatedCell:
             "solver": scenario.solver,
             "budget_us": scenario.budget_us,
             "max_grants": scenario.max_grants,
-            "link": {"model": "lte", "srs": subframe % SRS_PERIOD_TTIS == 0, "target_bler": scenario.target_bler},
+            "link": {
+                "model": "lte",
+                "srs": subframe % SRS_PERIOD_TTIS == 0,
+                "target_bler": scenario.target_bler,
+            },
             "reserved_rbs": self._reserved[subframe % PRACH_PERIOD_TTIS],
             "users": users,
         }
@@ -89,15 +93,21 @@ class EmulatedCell:
                 handset = self._seats[seat] = None
             if handset is None and user_id is not None:
                 queue = Queue(self._scenario, self._tally, self._traffic.spawn(1)[0], self._tti)
-                handset = Handset(user_id, self._population.peak_power_dbm(seat), queue, self._tally, self._tti)
+                handset = Handset(
+                    user_id, self._population.peak_power_dbm(seat), queue, self._tally, self._tti
+                )
                 self._seats[seat] = self._handsets[user_id] = handset
 
     def _count_stay(self, handset: Handset, end_tti: int) -> None:
-        self._tally.count_stay(self._number, handset.id, end_tti - handset.arrived_tti, handset.delivered_bits)
+        self._tally.count_stay(
+            self._number, handset.id, end_tti - handset.arrived_tti, handset.delivered_bits
+        )
 
     def _sound(self, gains_db: Array) -> None:
         if self._tti % SRS_PERIOD_TTIS == 0:
-            heard_db = (gains_db + self._noise.normal(0, SRS_NOISE_DB, gains_db.shape)).clip(-MAX_GAIN_DB, MAX_GAIN_DB)
+            heard_db = (gains_db + self._noise.normal(0, SRS_NOISE_DB, gains_db.shape)).clip(
+                -MAX_GAIN_DB, MAX_GAIN_DB
+            )
             self._soundings.append((self._tti + SRS_DELAY_TTIS, self._seats.copy(), heard_db))
         if self._soundings and self._soundings[0][0] == self._tti:
             _, handsets, heard_db = self._soundings.popleft()

@@ -20,12 +20,16 @@ class Chart:
         self._width, self._height = width, height
         self._shapes: list[str] = []
 
-    def box(self, x: float, y: float, width: float, height: float, fill: str, tip: str = "", edge: str = "none") -> None:
+    def box(
+        self, x: float, y: float, width: float, height: float, fill: str, tip: str = "", edge: str = "none"
+    ) -> None:
         """A rectangle, with a text that shows on hovering."""
         left, top = self._x(x), self._y(y + height)
         size = f'width="{self._x(x + width) - left:.2f}" height="{self._y(y) - top:.2f}"'
         paint = f'fill="{fill}" stroke="{edge}"'
-        self._shapes.append(f'<rect x="{left:.2f}" y="{top:.2f}" {size} {paint}><title>{escape(tip)}</title></rect>')
+        self._shapes.append(
+            f'<rect x="{left:.2f}" y="{top:.2f}" {size} {paint}><title>{escape(tip)}</title></rect>'
+        )
 
     def line(self, points: Sequence[tuple[float, float]], style: str) -> None:
         """A line through points; any above the top are drawn at it."""

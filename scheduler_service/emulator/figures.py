@@ -27,7 +27,9 @@ def figure_rows(summaries: list[dict[str, Any]]) -> list[list[str]]:
 def caption(summary: dict[str, Any]) -> str:
     """The scenario in one line."""
     cells = f"{summary['cells']} cells of " if summary["cells"] > 1 else ""
-    return cells + "{users} users on {rbs} RBs, {ttis} TTIs, {objective}, {traffic} traffic".format_map(summary)
+    return cells + "{users} users on {rbs} RBs, {ttis} TTIs, {objective}, {traffic} traffic".format_map(
+        summary
+    )
 
 
 def _filled(template: str, summary: dict[str, Any]) -> str:

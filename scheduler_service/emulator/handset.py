@@ -33,7 +33,9 @@ class _Block:
 class Handset:
     """A user, with one synchronous HARQ process for each TTI of the period."""
 
-    def __init__(self, user_id: int, peak_power_dbm: float | None, queue: Queue, tally: Tally, tti: int) -> None:
+    def __init__(
+        self, user_id: int, peak_power_dbm: float | None, queue: Queue, tally: Tally, tti: int
+    ) -> None:
         self.id, self.queue, self.arrived_tti, self.delivered_bits = user_id, queue, tti, 0
         self.packed_gains: str | None = None  # until its first sounding has been processed
         self._peak_power_dbm, self._tally = peak_power_dbm, tally

@@ -43,15 +43,24 @@ def wait_until_ready(client: Client, say: Callable[[str], None] = lambda text: N
 
 
 @contextmanager
-def local_service(say: Callable[[str], None] = lambda text: None, **settings: object) -> Iterator[LocalService]:
+def local_service(
+    say: Callable[[str], None] = lambda text: None, **settings: object
+) -> Iterator[LocalService]:
     """Start a service with these settings and the defaults, wait until it is ready, and stop it afterwards."""
-    inherited = {k: v for k, v in os.environ.items() if not k.startswith("SCHEDULER_") or k.endswith("CACHE_DIR")}
+    inherited = {
+        k: v for k, v in os.environ.items() if not k.startswith("SCHEDULER_") or k.endswith("CACHE_DIR")
+    }
     own = {f"SCHEDULER_{name.upper()}": str(value) for name, value in ({"port": 0} | settings).items()}
     command = [sys.executable, "-m", "scheduler_service", "serve", "--stop-with-parent"]
     with tempfile.NamedTemporaryFile(prefix="uplink-scheduler-", suffix=".log") as log:
         # In its own session, so that Ctrl-C reaches only us, and we finish the TTI in hand.
         process = subprocess.Popen(
-            command, env=inherited | own, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+            command,
+            env=inherited | own,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
         )
         try:
             url = _url_from_log(process, Path(log.name))

@@ -61,7 +61,9 @@ class TracePopulation:
         sample = np.searchsorted(self._trace.start_ttis, tti % self._trace.num_ttis, "right") - 1
         gains_db = self._gains_db[sample].astype(float)
         is_absent = np.isnan(gains_db[:, 0]).tolist()
-        self.ids = [None if absent else each for each, absent in zip(self._trace.ids, is_absent, strict=False)]
+        self.ids = [
+            None if absent else each for each, absent in zip(self._trace.ids, is_absent, strict=False)
+        ]
         return np.nan_to_num(gains_db, nan=-MAX_GAIN_DB)
 
     def peak_power_dbm(self, seat: int) -> float | None:

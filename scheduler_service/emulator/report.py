@@ -66,14 +66,25 @@ def _user_throughput(run: Run) -> str:
 def _modulation_mix(run: Run) -> str:
     chart, counts = Chart(0, len(MODULATIONS), 100), run.tally.modulations
     for place, name in enumerate(MODULATIONS):
-        chart.box(place + 0.2, 0, 0.6, 100 * counts[name] / max(counts.total(), 1), "#2f6fb5", f"{counts[name]} grants")
+        chart.box(
+            place + 0.2,
+            0,
+            0.6,
+            100 * counts[name] / max(counts.total(), 1),
+            "#2f6fb5",
+            f"{counts[name]} grants",
+        )
     return chart.svg("Modulation", "Grants, %", MODULATIONS)
 
 
 def _block_errors(run: Run) -> str:
-    windows = [(window * ERROR_WINDOW_TTIS, 100 * failed / tries) for window, tries, failed in run.tally.errors]
+    windows = [
+        (window * ERROR_WINDOW_TTIS, 100 * failed / tries) for window, tries, failed in run.tally.errors
+    ]
     target = 100 * run.scenario.target_bler
-    chart = Chart(windows[0][0] if windows else 0, run.ttis, 1.2 * max([target, *(share for _, share in windows)]))
+    chart = Chart(
+        windows[0][0] if windows else 0, run.ttis, 1.2 * max([target, *(share for _, share in windows)])
+    )
     for tti, share in windows:
         chart.box(tti, 0, min(ERROR_WINDOW_TTIS, run.ttis - tti), share, "#8fb4dd", f"{share:.1f}%", "#fff")
     chart.limit(target, "target")

@@ -61,7 +61,9 @@ class Tally:
     errors: deque[list[int]] = field(default_factory=lambda: deque(maxlen=_ERROR_WINDOWS))
     """[window, first tries, failures]"""
 
-    def count_answer(self, decision: dict[str, Any], budget_us: int, server_us: float, trip_us: float) -> None:
+    def count_answer(
+        self, decision: dict[str, Any], budget_us: int, server_us: float, trip_us: float
+    ) -> None:
         """Record one answer's quality and times."""
         self.answers += 1
         self.within_budget += server_us <= budget_us
@@ -102,7 +104,9 @@ class Tally:
         mbps = np.array(list(self.user_mbps().values()))
         return {
             "throughput_mbps": _share(self.delivered_bits / 1e3, ttis) or 0.0,
-            "geomean_user_mbps": float(np.exp(np.log(mbps.clip(LEAST_USER_MBPS)).mean())) if mbps.any() else 0.0,
+            "geomean_user_mbps": float(np.exp(np.log(mbps.clip(LEAST_USER_MBPS)).mean()))
+            if mbps.any()
+            else 0.0,
             "p5_user_mbps": float(np.percentile(mbps, 5)) if mbps.any() else 0.0,
             "jain": _share(float(mbps.sum() ** 2), len(mbps) * float((mbps**2).sum())),
             "bler": _share(self.first_failures, self.first_tries),

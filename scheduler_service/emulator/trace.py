@@ -94,4 +94,6 @@ def _check_gains(gains_db: Array, may_be_absent: bool) -> None:
     if is_bad.any():
         sample, user, rb = np.unravel_index(is_bad.argmax(), is_bad.shape)
         place = f"sample {sample}, user {user}, RB {rb}"
-        raise TraceError(f"{place}: {gains_db[sample, user, rb]} is not a gain within {MAX_GAIN_DB:g} dB of 0")
+        raise TraceError(
+            f"{place}: {gains_db[sample, user, rb]} is not a gain within {MAX_GAIN_DB:g} dB of 0"
+        )

@@ -93,7 +93,9 @@ def _split_header(rows: list[_Row]) -> tuple[list[int], list[_Row]]:
     """Skip titles, and return the columns in the order tti, user, RBs, with the rows of data."""
     for place, (line, cells) in enumerate(rows):
         names = [_name(cell) for cell in cells]
-        users = [column for column, name in enumerate(names) if name in ("user", "userid", "ue", "rnti", "id")]
+        users = [
+            column for column, name in enumerate(names) if name in ("user", "userid", "ue", "rnti", "id")
+        ]
         if "tti" in names and users and place + 1 < len(rows) and _is_data(rows[place + 1][1]):
             keys = [names.index("tti"), users[0]]
             gains = [column for column in range(len(names)) if column not in keys and names[column]]
@@ -115,7 +117,9 @@ def _in_rb_order(columns: list[int], names: list[str]) -> list[int]:
     numbers = {column: re.search(r"\d{1,9}", names[column]) for column in columns}
     numbered = {column: int(found[0]) for column, found in numbers.items() if found}
     if 0 < len(numbered) < len(columns):
-        raise TraceError(f"the column {next(names[c] for c in columns if c not in numbered)!r} is no RB; {_LAYOUT}")
+        raise TraceError(
+            f"the column {next(names[c] for c in columns if c not in numbered)!r} is no RB; {_LAYOUT}"
+        )
     return sorted(columns, key=lambda column: numbered.get(column, 0))
 
 

@@ -45,7 +45,11 @@ def _fault_of_decision(report: dict[str, Any], decision: dict[str, Any]) -> str 
         if not free.issuperset(rbs):
             return f"user {grant['id']} has RBs {rbs.start} to {rbs.stop - 1}, which are not all free"
         free.difference_update(rbs)
-        if fault := _fault_of_format(report, grant) or _fault_of_block(report, user, grant) or _fault_of_power(user, grant):
+        if (
+            fault := _fault_of_format(report, grant)
+            or _fault_of_block(report, user, grant)
+            or _fault_of_power(user, grant)
+        ):
             return f"user {grant['id']} has {fault}"
         signalled += user.get("retransmission", {}).get("rb_start") != rbs.start
     if report["max_grants"] is not None and signalled > report["max_grants"]:
@@ -87,6 +91,9 @@ def _fault_of_power(user: dict[str, Any], grant: dict[str, Any]) -> str | None:
     total_dbm, per_rb_dbm = grant["power_dbm"], grant["power_per_rb_dbm"]
     if not abs(total_dbm - per_rb_dbm - 10 * math.log10(grant["rb_count"])) <= _POWER_TOLERANCE_DB:
         return "a total power that is not the sum over its RBs"
-    if max(total_dbm - HANDSET_POWER_DBM, per_rb_dbm - user.get("peak_power_dbm", math.inf)) > _POWER_TOLERANCE_DB:
+    if (
+        max(total_dbm - HANDSET_POWER_DBM, per_rb_dbm - user.get("peak_power_dbm", math.inf))
+        > _POWER_TOLERANCE_DB
+    ):
         return f"{total_dbm:.2f} dBm, which is beyond its limits"
     return None

@@ -16,7 +16,15 @@ logger = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).parents[1]
 _COMPLETE = "complete"
-_KERNEL_SOURCES = ("limits.py", "table.py", "native/*.py", "solver/*.py", "radio/*.py", "scheduling/*.py")
+_KERNEL_SOURCES = (
+    "limits.py",
+    "table.py",
+    "native/*.py",
+    "wire/*.py",
+    "solver/*.py",
+    "radio/*.py",
+    "scheduling/*.py",
+)
 
 
 @cache

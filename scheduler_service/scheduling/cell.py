@@ -1,40 +1,47 @@
-"""One cell: its memory, and the steps that take a report through the kernels to a decision."""
+"""One cell: its memory, and the steps that take a request through the kernels to a response."""
 
+import json
 import logging
 import math
+from typing import NamedTuple
 
 from scheduler_service.limits import OPTIMAL_GAP
 from scheduler_service.native.machine import now_ns
-from scheduler_service.native.records import Record, new_record, part_of
+from scheduler_service.native.records import new_record, part_of
 from scheduler_service.radio.power_table import fill_power_table
 from scheduler_service.radio.rate_table import fill_rate_table
 from scheduler_service.scheduling import baselines
-from scheduler_service.scheduling.decision import Decision
-from scheduler_service.scheduling.grants import read_grants, read_unserved, write_grants
-from scheduler_service.scheduling.intake import load_report
+from scheduler_service.scheduling.grants import make_grants
+from scheduler_service.scheduling.intake import Order
 from scheduler_service.scheduling.memory import CELL
 from scheduler_service.scheduling.problem import pose_problem
-from scheduler_service.scheduling.report import Report
-from scheduler_service.scheduling.workspace import Workspace, workspace
+from scheduler_service.scheduling.workspace import CANONICAL_DUAL, MIN_POWER, Workspace
 from scheduler_service.solver.driver import solve_table
 from scheduler_service.solver.state import NO_LIMIT
 from scheduler_service.table import survey
 
 logger = logging.getLogger(__name__)
 
-_FIRST_ANSWER = {
-    "canonical_dual": baselines.round_robin,  # so that the solver is never worse, at any budget
-    "greedy": baselines.greedy,
-    "riding_peaks": baselines.riding_peaks,
-    "round_robin": baselines.round_robin,
-}
+# By solver. The dual solver sets out from round robin, so that it is never worse, at any budget.
+_FIRST_ANSWER = (baselines.round_robin, baselines.greedy, baselines.riding_peaks, baselines.round_robin)
 
-# The solver stops this long before the budget ends, which leaves time for grants and encoding.
+# The solver stops this long before the budget ends: time for the response, and for a short stall.
 _RESERVE_NS = 60_000
-_RESERVE_NS_PER_USER = 1_000
+_RESERVE_NS_PER_USER = 400
 _RESERVE_SHARE = 0.03
 
-_Written = tuple[int, int, float, float, float, float]
+_RESPONSE = b'{"cell_id":%b,"tti":%d,"status":"%b","value":%a,%b,"warm_start":%b,"solve_us":%.1f,%b'
+_Made = tuple[int, float, float, float, float]
+
+
+class Answer(NamedTuple):
+    """A response, and what the metrics need to know of it."""
+
+    text: bytes
+    is_optimal: bool
+    gap: float | None
+    is_warm: bool
+    solve_us: float
 
 
 class Cell:
@@ -43,81 +50,79 @@ class Cell:
     def __init__(self, cell_id: str) -> None:
         self.cell_id = cell_id
         self.memory = new_record(CELL)
+        self.warm = part_of(self.memory, "warm")
         self.max_iterations = NO_LIMIT  # a limit on work makes a run repeatable
         self.solver_errors = 0
-        self._warm = part_of(self.memory, "warm")
+        self._quoted_id = json.dumps(cell_id).encode()
 
-    def schedule(self, report: Report, arrival_ns: int) -> Decision:
-        """Decide one TTI. Raises `InvalidReport` before anything in the cell's memory changes."""
-        work, begin_ns = workspace(), now_ns()
-        link = load_report(report, work)
-        self.fill_table(report, work, link)
-        _FIRST_ANSWER[report.solver](work.tti, work.channel, self.memory, work.table)
-        if report.solver == "canonical_dual":
-            slack, is_warm, written = self._optimise(report, work, link, arrival_ns)
+    def schedule(self, order: Order, work: Workspace, arrival_ns: int) -> Answer:
+        """Decide the TTI that `load_report` has put in the workspace."""
+        began_ns = now_ns()
+        self.fill_table(order, work)
+        _FIRST_ANSWER[order.solver](work.tti, work.channel, self.memory, work.table)
+        if order.solver == CANONICAL_DUAL:
+            slack, is_warm, made = self._optimise(order, work, arrival_ns)
         else:
-            slack, is_warm, written = None, False, self._write(work, link)
-        num_grants, num_unserved, utility, earned, overrated, unit = written
-        bound = gap = None
+            slack, is_warm, made = None, False, self._make_grants(order, work)
+        solve_us = (now_ns() - began_ns) / 1e3
+        length, utility, earned, overrated, unit = made
+        unit = -unit if order.objective == MIN_POWER else unit
+        gap, proof = None, b'"bound":null,"gap":null'
         if slack is not None:
             bound, gap = _bound_and_gap(utility, earned, slack + overrated)
-            bound *= unit
-        utility *= unit
-        if report.objective == "min_power":
-            utility, bound = 0.0 - utility, bound and -bound
-        grants = read_grants(work, num_grants, is_lte=report.link is None or report.link.model == "lte")
-        unserved = read_unserved(work, num_unserved)
-        return {
-            "cell_id": self.cell_id,
-            "tti": report.tti,
-            "status": "optimal" if gap is not None and gap <= OPTIMAL_GAP else "feasible",
-            "value": utility,
-            "bound": bound,
-            "gap": gap,
-            "warm_start": is_warm,
-            "solve_us": (now_ns() - begin_ns) / 1e3,
-            "grants": grants,
-            "unserved": unserved,
-        }
+            proof = b'"bound":%a,"gap":%a' % (bound * unit + 0.0, gap)
+        is_optimal = gap is not None and gap <= OPTIMAL_GAP
+        text = (
+            _RESPONSE
+            % (
+                self._quoted_id,
+                order.tti,
+                b"optimal" if is_optimal else b"feasible",
+                utility * unit + 0.0,  # never -0.0
+                proof,
+                b"true" if is_warm else b"false",
+                solve_us,
+                work.response_text[:length],
+            )
+        )
+        return Answer(text, is_optimal, gap, is_warm, solve_us)
 
-    def fill_table(self, report: Report, work: Workspace, link: Record) -> None:
-        """After `load_report`: pose the problem, and fill and survey its table."""
-        pose_problem(work.tti, work.channel, link, self.memory, work.table)
-        if report.objective == "min_power":
-            fill_power_table(work.table, work.channel, link, report.solver == "canonical_dual")
+    def fill_table(self, order: Order, work: Workspace) -> None:
+        """Pose the problem, and fill and survey its table."""
+        pose_problem(work.tti, work.channel, order.link, self.memory, work.table, order.target_bler)
+        if order.objective == MIN_POWER:
+            fill_power_table(work.table, work.channel, order.link, order.solver == CANONICAL_DUAL)
         else:
-            fill_rate_table(work.table, work.channel, link)
+            fill_rate_table(work.table, work.channel, order.link)
         survey(work.table)
 
-    def _optimise(
-        self, report: Report, work: Workspace, link: Record, arrival_ns: int
-    ) -> tuple[float | None, bool, _Written]:
+    def _optimise(self, order: Order, work: Workspace, arrival_ns: int) -> tuple[float | None, bool, _Made]:
         """Returns how far the bound lies above the table's value, or None if the solver failed."""
-        usable_ns = int(report.budget_us * 1e3 * (1 - _RESERVE_SHARE))
-        deadline_ns = arrival_ns + usable_ns - _RESERVE_NS - _RESERVE_NS_PER_USER * len(report.users)
+        usable_ns = int(order.budget_us * 1e3 * (1 - _RESERVE_SHARE))
+        deadline_ns = arrival_ns + usable_ns - _RESERVE_NS - _RESERVE_NS_PER_USER * order.num_users
         try:
             slack, is_warm = solve_table(
                 work.table,
                 work.solver,
                 work.allocation,
                 work.last_allocation,
-                self._warm,
+                self.warm,
                 deadline_ns,
                 self.max_iterations,
             )
-            return slack, is_warm, self._write(work, link)
+            return slack, is_warm, self._make_grants(order, work)
         except Exception:
             self.solver_errors += 1
             if self.solver_errors.bit_count() == 1:  # a fault in every TTI must not flood the log
                 logger.exception(
                     "solver error %d in cell %s; answering with greedy", self.solver_errors, self.cell_id
                 )
-            self._warm["num_rbs"] = 0
+            self.warm["num_rbs"] = 0
             baselines.greedy(work.tti, work.channel, self.memory, work.table)
-            return None, False, self._write(work, link)
+            return None, False, self._make_grants(order, work)
 
-    def _write(self, work: Workspace, link: Record) -> _Written:
-        return write_grants(work.tti, work.channel, link, self.memory, work.table)
+    def _make_grants(self, order: Order, work: Workspace) -> _Made:
+        return make_grants(work.tti, work.channel, order.link, self.memory, work.table)
 
 
 def _bound_and_gap(utility: float, earned: float, slack: float) -> tuple[float, float]:

@@ -32,7 +32,7 @@ CELL = record_type(
 
 
 @kernel
-def recall_users(tti: Record, cell: Record) -> None:
+def recall_users(tti: Record, cell: Record, target_bler: float) -> None:
     """Find or make each reported user's slot, and apply its `crc_ok` to its offset."""
     _age_users(cell)
     slot = ABSENT
@@ -46,7 +46,7 @@ def recall_users(tti: Record, cell: Record) -> None:
             tti.slot[user] = _admit(cell, np.uint32(tti.reported[user, ID]))
         crc_ok, slot = tti.reported[user, CRC_OK], tti.slot[user]
         if crc_ok != ABSENT:
-            steps = tti.target_bler / (1 - tti.target_bler) if crc_ok else -1.0
+            steps = target_bler / (1 - target_bler) if crc_ok else -1.0
             offset_db = cell.offset_db[slot] + steps * OFFSET_STEP_DB
             cell.offset_db[slot] = min(max(offset_db, LOWEST_OFFSET_DB), HIGHEST_OFFSET_DB)
 

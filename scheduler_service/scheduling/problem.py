@@ -14,9 +14,11 @@ _LEAST_RELATIVE_WEIGHT = 1e-200
 
 
 @entry
-def pose_problem(tti: Record, channel: Record, link: Record, cell: Record, table: Record) -> None:
+def pose_problem(
+    tti: Record, channel: Record, link: Record, cell: Record, table: Record, target_bler: float
+) -> None:
     """Recall the users, place retransmissions, and lay the table out for those with new data."""
-    recall_users(tti, cell)
+    recall_users(tti, cell, target_bler)
     _describe_users(tti, channel, link, cell)
     table.max_grants = place_retransmissions(tti, channel)
     table.num_free_rbs = count_free_runs(channel)

@@ -19,16 +19,22 @@ from pydantic_core import PydanticCustomError
 from scheduler_service.limits import (
     DEFAULT_BUDGET_US,
     MAX_BUDGET_US,
+    MAX_COUNT,
     MAX_GAIN_DB,
+    MAX_ID,
     MAX_POWER_DBM,
     MAX_RBS,
+    MAX_TARGET_BPS,
     MAX_USERS,
+    MAX_WEIGHT,
+    MAX_WINDOW_TTIS,
     MIN_POWER_DBM,
 )
 from scheduler_service.radio import lte
 
 FORM_PREFIX = "form: "
 """Marks the name of a union's branch, which an error's location should not show."""
+MOST_MODULATIONS, MOST_RESERVED = 16, 10 * MAX_RBS  # these lists may repeat themselves
 _MOST_KEYS = 64
 
 
@@ -69,15 +75,15 @@ def _link_form(value: Any) -> str | None:
 
 
 _WHOLE = BeforeValidator(_whole)
-_HUGE = 2**53 - 1  # the largest integer that every JSON library keeps exact
 Rb = Annotated[int, Field(ge=0, le=MAX_RBS - 1), _WHOLE]
 Width = Annotated[int, Field(ge=1, le=MAX_RBS), _WHOLE]
-Count = Annotated[int, Field(ge=0, le=_HUGE), _WHOLE]
+Count = Annotated[int, Field(ge=0, le=MAX_COUNT), _WHOLE]
 GainDb = Annotated[float, Field(ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)]
 PowerDbm = Annotated[float, Field(ge=MIN_POWER_DBM, le=MAX_POWER_DBM)]
 ThresholdDb = Annotated[float, Field(ge=-100, le=100)]
 Modulation = Literal["QPSK", "16QAM", "64QAM"]
 Objective = Literal["weighted_rate", "proportional_fair", "min_power"]
+Equalizer = Literal["mmse", "zf"]
 SolverName = Literal["canonical_dual", "greedy", "riding_peaks", "round_robin"]
 
 Gains = Annotated[
@@ -145,7 +151,7 @@ class Retransmission(_Model):
 class UserReport(_Model):
     """What the eNodeB knows of one user in this TTI."""
 
-    id: Annotated[int, Field(ge=0, le=2**32 - 1), _WHOLE]
+    id: Annotated[int, Field(ge=0, le=MAX_ID), _WHOLE]
     """The RNTI, unique in the request."""
     gains_db: Gains
     """Per RB, the SNR that 0 dBm sent on it would give: a list, or base64 of little-endian float32."""
@@ -153,14 +159,17 @@ class UserReport(_Model):
     """The total power budget."""
     peak_power_dbm: Peaks | None = None
     """The most power on one RB: one number, or one per RB."""
-    weight: Annotated[float, Field(ge=0, le=1e12)] = 1.0
+    weight: Annotated[float, Field(ge=0, le=MAX_WEIGHT)] = 1.0
     """Only ratios matter. 0 means no grant."""
     buffer_bytes: Count | None = None
     """Bytes waiting and not yet granted; a full buffer if left out. 0 means no grant."""
-    target_rate_bps: Annotated[float, Field(ge=0, le=1e15)] | None = None
+    target_rate_bps: Annotated[float, Field(ge=0, le=MAX_TARGET_BPS)] | None = None
     """Required by `min_power`. 0 means no grant."""
     modulations: (
-        Annotated[list[Annotated[Modulation, BeforeValidator(_upper)]], Field(min_length=1, max_length=16)]
+        Annotated[
+            list[Annotated[Modulation, BeforeValidator(_upper)]],
+            Field(min_length=1, max_length=MOST_MODULATIONS),
+        ]
         | None
     ) = None
     """The allowed modulations; all three if left out."""
@@ -226,13 +235,13 @@ class Report(_Model):
     objective: Annotated[Objective, BeforeValidator(_lower)] = "weighted_rate"
     link: Link | None = None
     """How SNR becomes a rate; `lte` if left out."""
-    equalizer: Annotated[Literal["mmse", "zf"], BeforeValidator(_lower)] = "mmse"
-    reserved_rbs: Annotated[list[Rb], Field(max_length=10 * MAX_RBS)] = []
+    equalizer: Annotated[Equalizer, BeforeValidator(_lower)] = "mmse"
+    reserved_rbs: Annotated[list[Rb], Field(max_length=MOST_RESERVED)] = []
     """RBs never granted, such as PUCCH, PRACH and Msg3."""
     max_grants: Count | None = None
     """The most grants that the control channel can signal."""
     solver: Annotated[SolverName, BeforeValidator(_lower)] = "canonical_dual"
     budget_us: Annotated[float, Field(ge=1, le=MAX_BUDGET_US)] = DEFAULT_BUDGET_US
     """Time allowed from arrival to the finished response. The best allocation by then is returned."""
-    pf_window_ttis: Annotated[int, Field(ge=1, le=10**9), _WHOLE] = 100
+    pf_window_ttis: Annotated[int, Field(ge=1, le=MAX_WINDOW_TTIS), _WHOLE] = 100
     """The averaging window of `proportional_fair`."""

@@ -9,12 +9,15 @@ from scheduler_service.limits import MAX_RBS, MAX_USERS
 from scheduler_service.native.records import new_record, part_of, record_type
 from scheduler_service.radio.channel import CHANNEL
 from scheduler_service.scheduling.decision import Reason
-from scheduler_service.scheduling.report import Objective
+from scheduler_service.scheduling.report import Objective, SolverName
 from scheduler_service.solver.state import SOLVER
 from scheduler_service.table import ALLOCATION, TABLE
+from scheduler_service.wire.reading import READER
 
 OBJECTIVES = get_args(Objective)
 WEIGHTED_RATE, PROPORTIONAL_FAIR, MIN_POWER = range(3)
+SOLVERS = get_args(SolverName)
+CANONICAL_DUAL = 0
 REASONS = get_args(Reason)
 NOTHING_TO_SEND, CHANNEL_TOO_WEAK, NO_ROOM, SERVED = range(4)
 
@@ -24,13 +27,25 @@ RESEND_WIDTH, RESEND_MCS, RESEND_START = range(8, 11)
 NUM_REPORTED = 11
 ABSENT = -1
 
+# The places in `TTI.totals`. The last takes one for each modulation.
+RBS_OFFERED, RBS_GRANTED, NEW_BITS, GRANTS_BY_MODULATION = range(4)
+
+GRANTS = record_type(
+    user=(np.int64, MAX_RBS),  # its place in the report
+    start=(np.int64, MAX_RBS),
+    width=(np.int64, MAX_RBS),
+    scheme=(np.int64, MAX_RBS),
+    power_per_rb_mw=(np.float64, MAX_RBS),
+    snr=(np.float64, MAX_RBS),
+    rate_bps=(np.float64, MAX_RBS),
+)
+
 TTI = record_type(
     # The report.
     num_users=np.int64,
     objective=np.int64,
     max_grants=np.int64,
     pf_window_ttis=np.int64,
-    target_bler=np.float64,
     reported=(np.float64, (MAX_USERS, NUM_REPORTED)),
     # By place in the report.
     slot=(np.int64, MAX_USERS),  # in the cell's memory
@@ -47,9 +62,10 @@ TTI = record_type(
     taken=(np.uint8, MAX_RBS + 1),
     # The answer.
     starter=(np.int64, (MAX_RBS, 2)),  # by RB, the place and column of the user whose range starts there
-    grant_numbers=(np.int64, (MAX_RBS, 8)),  # id, start, width, modulation, scheme, TBS, RIV, resent
-    grant_figures=(np.float64, (MAX_RBS, 4)),  # power, power per RB, SNR, rate
-    unserved=(np.int64, (MAX_USERS, 2)),  # id, reason
+    num_grants=np.int64,
+    grants=GRANTS,
+    totals=(np.float64, GRANTS_BY_MODULATION + 3),
+    response_text=(np.uint8, 300 * MAX_RBS + 50 * MAX_USERS),
 )
 
 
@@ -61,12 +77,10 @@ class Workspace:
         self.tti, self.channel = new_record(TTI), new_record(CHANNEL)
         self.allocation = part_of(self.tti, "allocation")
         self.last_allocation = part_of(self.tti, "last_allocation")
-        self.reported = memoryview(self.tti["reported"]).cast("B")
-        self.gains_db = memoryview(self.channel["gains_db"]).cast("B")
-        self.free = memoryview(self.channel["free"])
-        self.peaks_dbm = self.channel["peaks_dbm"]
-        self.grant_numbers, self.grant_figures = self.tti["grant_numbers"], self.tti["grant_figures"]
-        self.unserved = self.tti["unserved"]
+        self.reader = new_record(READER)
+        self.request_text = memoryview(self.reader["text"])
+        self.response_text = memoryview(self.tti["response_text"])
+        self.totals = self.tti["totals"]
 
 
 _threads = threading.local()

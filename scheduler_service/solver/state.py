@@ -228,7 +228,7 @@ def copy_prices(source: Record, target: Record, num_users: int) -> None:
 
 @inline
 def set_charges(table: Record, solver: Record) -> float:
-    """Begin an iteration: derive what each user pays for a grant, and return the prices' part of the bound."""
+    """Begin an iteration: set what each user pays for a grant, and return the prices' part of the bound."""
     solver.iterations += 1
     total = solver.prices.grant * solver.grant_limit
     for user in range(table.num_users):

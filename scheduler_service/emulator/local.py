@@ -46,7 +46,7 @@ def wait_until_ready(client: Client, say: Callable[[str], None] = lambda text: N
 def local_service(
     say: Callable[[str], None] = lambda text: None, **settings: object
 ) -> Iterator[LocalService]:
-    """Start a service with these settings and the defaults, wait until it is ready, and stop it afterwards."""
+    """Start a service with these settings, wait until it is ready, and stop it afterwards."""
     inherited = {
         k: v for k, v in os.environ.items() if not k.startswith("SCHEDULER_") or k.endswith("CACHE_DIR")
     }

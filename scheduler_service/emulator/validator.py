@@ -1,4 +1,4 @@
-"""Whether an eNodeB could send these grants. It shares the standard's table with the scheduler, and no code."""
+"""Whether an eNodeB could send these grants. It shares a table with the scheduler, and no code."""
 
 import csv
 import math

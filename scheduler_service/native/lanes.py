@@ -212,7 +212,7 @@ def load(typing_context: Any, array: Any, index: Any) -> Any:
     """The lanes that start at `array[index]`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_pointer(context, builder, array, *arguments, LANES), align=4)
+        return builder.load(_pointer(context, builder, array, arguments[0], arguments[1], LANES), align=4)
 
     return (_floats(array, types.int64), generate) if _is_float_row(array) else None
 

@@ -37,13 +37,13 @@ def recall_users(tti: Record, cell: Record, target_bler: float) -> None:
     _age_users(cell)
     slot = ABSENT
     for user in range(tti.num_users):
-        tti.slot[user] = _find(cell, np.uint32(tti.reported[user, ID]), slot + 1)
+        tti.slot[user] = _find(cell, int(tti.reported[user, ID]), slot + 1)
         if tti.slot[user] != ABSENT:
             slot = tti.slot[user]
             cell.absent_ttis[slot] = 0
     for user in range(tti.num_users):
         if tti.slot[user] == ABSENT:
-            tti.slot[user] = _admit(cell, np.uint32(tti.reported[user, ID]))
+            tti.slot[user] = _admit(cell, int(tti.reported[user, ID]))
         crc_ok, slot = tti.reported[user, CRC_OK], tti.slot[user]
         if crc_ok != ABSENT:
             steps = target_bler / (1 - target_bler) if crc_ok else -1.0

@@ -200,7 +200,9 @@ class ModulationThresholds(_Model):
     qam16: ThresholdDb = Field(lte.DEFAULT_MODULATION_SNR_DB[1], alias="16QAM")
     qam64: ThresholdDb = Field(lte.DEFAULT_MODULATION_SNR_DB[2], alias="64QAM")
 
-    _spelling = staticmethod(_upper)
+    @staticmethod
+    def _spelling(name: Any) -> Any:
+        return _upper(name)
 
 
 class IdealLink(_Model):

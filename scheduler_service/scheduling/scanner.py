@@ -55,7 +55,7 @@ _DEFAULT_USER[fields.WEIGHT], _DEFAULT_USER[fields.MODULATIONS] = 1.0, ALL_MODUL
 def scan_report(
     reader: Record, length: int, tti: Record, channel: Record
 ) -> tuple[bool, bool, int, int, int, int, int, int, float]:
-    """Returns whether it succeeded, whether a user needs `lte`, the link's span, and `Order`'s first fields."""
+    """Returns success, whether a user needs `lte`, the link's span, and `Order`'s first fields."""
     reading.begin(reader, length)
     tti.objective, tti.max_grants, tti.pf_window_ttis = 0, limits.MAX_USERS, _DEFAULT_WINDOW_TTIS
     channel.num_rbs, channel.zero_forcing, channel.free[:] = 0, False, 1

@@ -36,7 +36,7 @@ def assign_path(table: Record, solver: Record, to_beat: float) -> bool:
     bound = _pose(table, solver)
     for root in range(ranges.count):
         if ranges.mate[root] == UNMATCHED:
-            bound -= _augment(ranges, users, root)
+            bound -= float(_augment(ranges, users, root))
             if bound <= to_beat:
                 return False
     is_transposed = False
@@ -45,7 +45,7 @@ def assign_path(table: Record, solver: Record, to_beat: float) -> bool:
             if not is_transposed:
                 _transpose(ranges, users)
                 is_transposed = True
-            bound -= _augment(users, ranges, root)
+            bound -= float(_augment(users, ranges, root))
             if bound <= to_beat:
                 return False
     _matching_to_trial(table, solver)
@@ -100,7 +100,7 @@ def _transpose(ranges: Record, users: Record) -> None:
 
 
 @kernel
-def _augment(near: Record, far: Record, root: int) -> float:
+def _augment(near: Record, far: Record, root: int) -> np.float32:
     """Match `root` by the cheapest chain of swaps, or leave someone out; return what that cost."""
     for lane in range(0, near.row_length, LANES):
         store(far.open_price, lane, load(far.price, lane))
@@ -130,14 +130,14 @@ def _augment(near: Record, far: Record, root: int) -> float:
     if leaver != UNMATCHED:
         near.mate[leaver], near.price[leaver] = UNMATCHED, near.floor[leaver]
     while nearest != UNMATCHED:
-        vertex = np.int64(far.reached_from[at(nearest)])
+        vertex = int(far.reached_from[at(nearest)])
         far.mate[at(nearest)] = vertex
         near.mate[at(vertex)], nearest = nearest, near.mate[at(vertex)]
     return distance
 
 
 @inline
-def _relax(near: Record, far: Record, vertex: int, distance: float) -> tuple[float, int]:
+def _relax(near: Record, far: Record, vertex: int, distance: np.float32) -> tuple[np.float32, int]:
     """Dijkstra's step: update the far side's distances from a vertex, and find the nearest."""
     base, least = distance + near.price[at(vertex)], fill(np.inf)
     for lane in range(0, near.row_length, LANES):

@@ -4,7 +4,6 @@ The text ends in a zero byte, which no token accepts. Giving up moves the cursor
 loop ends by itself, and the caller looks at `gave_up` once.
 """
 
-import base64
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,12 +13,14 @@ from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.machine import at
 from scheduler_service.native.records import Array, Record, record_type
 
+_BASE64_WINDOW = 640  # characters: more than a float32 for every RB takes
 READER = record_type(
     cursor=np.int64,
     length=np.int64,
     gave_up=np.bool_,
     is_exact=np.bool_,  # whether the latest number was correctly rounded
-    text=(np.uint8, MAX_BODY_BYTES + 8),
+    sextets=(np.uint8, _BASE64_WINDOW),
+    text=(np.uint8, MAX_BODY_BYTES + 2 * _BASE64_WINDOW),
 )
 
 OPEN_OBJECT, CLOSE_OBJECT, OPEN_LIST, CLOSE_LIST, QUOTE, COMMA, COLON = b'{}[]",:'
@@ -30,10 +31,8 @@ _NULL, _TRUE, _FALSE, _BYTE_ORDER_MARK = (
 )
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(64)])
 _EXACT_POWERS, _EXACT_MANTISSA, _LONGEST_MANTISSA = 22, 2**53, 10**17
-_NOT_BASE64 = 1 << 24
-_SEXTETS = np.full((4, 256), _NOT_BASE64, np.int32)  # by place in a group of four, already shifted
-for _value in range(64):
-    _SEXTETS[:, base64.b64encode(bytes([0, 0, _value]))[3]] = _value << np.array([18, 12, 6, 0])
+_NOT_BASE64, _SEVENTH_BITS = 0xFF, 0x4040404040404040  # no sextet has that bit
+_CAPITAL_A, _SMALL_A, _SLASH = b"Aa/"
 
 
 def vocabulary(words: Sequence[str]) -> Array:
@@ -174,28 +173,49 @@ def read_per_rb(reader: Record, target: Array, first: int, lowest: float, highes
     return count
 
 
+@inline
+def _sextet(byte: int) -> np.uint8:
+    """By arithmetic on single bytes, which vectorises where a table would not."""
+    sextet = np.uint8(62 if byte == _PLUS else 63 if byte == _SLASH else _NOT_BASE64)
+    sextet = np.uint8(byte - _CAPITAL_A) if np.uint8(byte - _CAPITAL_A) < 26 else sextet
+    sextet = np.uint8(byte - _SMALL_A + 26) if np.uint8(byte - _SMALL_A) < 26 else sextet
+    return np.uint8(byte - _ZERO + 52) if np.uint8(byte - _ZERO) < 10 else sextet
+
+
 @kernel
 def read_base64(reader: Record, target: Array) -> int:
     """Decode a string into the bytes of `target`, and return how many there were."""
     require(reader, accept(reader, QUOTE))
-    text, cursor, size = reader.text, reader.cursor, 0
-    for _ in range(min((reader.length - cursor) // 4, len(target) // 3)):
-        group = _SEXTETS[0, text[at(cursor)]] | _SEXTETS[1, text[at(cursor + 1)]]
-        group |= _SEXTETS[2, text[at(cursor + 2)]] | _SEXTETS[3, text[at(cursor + 3)]]
-        if group >= _NOT_BASE64:
-            break
-        target[at(size)], target[at(size + 1)], target[at(size + 2)] = group >> 16, group >> 8, group
-        cursor, size = cursor + 4, size + 3
-    if text[at(cursor)] != QUOTE and require(reader, cursor + 4 < reader.length):  # a padded group
-        count = 1 if text[at(cursor + 2)] == _PADDING else 2
-        group = _SEXTETS[0, text[at(cursor)]] | _SEXTETS[1, text[at(cursor + 1)]]
-        group |= _SEXTETS[2, text[at(cursor + 2)]] * (count - 1)
-        is_sound = group < _NOT_BASE64 and text[at(cursor + 3)] == _PADDING and size + count <= len(target)
-        for place in range(count if require(reader, is_sound) else 0):
-            target[at(size + place)] = group >> (16 - 8 * place)
-        cursor, size = cursor + 4, size + count
-    if require(reader, text[at(cursor)] == QUOTE):
-        reader.cursor = cursor + 1
+    text, sextets, first, count = reader.text, reader.sextets, reader.cursor, 0
+    for place in range(_BASE64_WINDOW):
+        sextets[place] = _sextet(text[at(first + place)])
+    sextets[-1], eights = _NOT_BASE64, sextets.view(np.int64)
+    while not eights[at(count // 8)] & _SEVENTH_BITS:
+        count += 8
+    while sextets[at(count)] != _NOT_BASE64:
+        count += 1
+    size, end = count * 3 // 4, first + (count + 3) // 4 * 4
+    is_sound = count % 4 != 1 and size <= len(target) and text[at(end)] == QUOTE
+    for place in range(first + count, end):
+        is_sound &= text[at(place)] == _PADDING
+    if not require(reader, is_sound):
+        return 0
+    for group in range(size // 3):
+        a, b, c, d = (
+            sextets[4 * group],
+            sextets[4 * group + 1],
+            sextets[4 * group + 2],
+            sextets[4 * group + 3],
+        )
+        target[3 * group], target[3 * group + 1], target[3 * group + 2] = (
+            a << 2 | b >> 4,
+            b << 4 | c >> 2,
+            c << 6 | d,
+        )
+    for place in range(size % 3):
+        high, low = sextets[count // 4 * 4 + place], sextets[count // 4 * 4 + place + 1]
+        target[size // 3 * 3 + place] = high << (2 + 2 * place) | low >> (4 - 2 * place)
+    reader.cursor = end + 1
     return size
 
 

@@ -1,0 +1,78 @@
+"""The subcommands that need the `evaluation` extra."""
+
+import json
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from scheduler_service.cli.terminal import fail, print_table, progress_bars, require_folder, say
+
+Seed = Annotated[int, Option(help="Sets the users and their channels.", min=0)]
+
+
+def figures(
+    drops: Annotated[int, Option(help="Random placements of the users.", min=1)] = 200,
+    out: Annotated[Path, Option(help="A folder for the PNG and CSV files.")] = Path("figures"),
+    seed: Seed = 1,
+) -> None:
+    """Reproduce the paper's two figures."""
+    _prepare(out)
+    from scheduler_service.evaluation.figures import write_figures
+
+    with progress_bars() as bars:
+        means, comparable = write_figures(bars.track(range(drops), description="Drops"), seed, out)
+    _print_rows(
+        f"Means of {drops} drops; costs and powers of the {comparable} that serve the same users", means
+    )
+    say(f"The figures are in {out}")
+
+
+def bench(
+    quick: Annotated[
+        bool, Option("--quick", help="A few seconds' worth, too little to judge times.")
+    ] = False,
+    only: Annotated[list[str] | None, Option(help="Run this section; may be repeated.")] = None,
+    out: Annotated[Path, Option(help="A folder for the JSON and the plots.")] = Path("bench"),
+    seed: Seed = 1,
+) -> None:
+    """Measure the solver beside HiGHS, CP-SAT, Table I and the baselines, and the service over HTTP."""
+    _prepare(out)
+    from scheduler_service.evaluation.bench import SECTIONS, describe_machine
+    from scheduler_service.evaluation.bench.plots import write_plots
+    from scheduler_service.evaluation.bench.workloads import QUICK, Plan
+
+    for name in set(only or ()) - set(SECTIONS):
+        fail(f"--only takes {', '.join(SECTIONS)}, not {name!r}")
+    plan, results = replace(QUICK if quick else Plan(), seed=seed), {}
+    for name in only or SECTIONS:
+        say(f"Measuring {name}")
+        title, measure = SECTIONS[name]
+        results[name] = list(measure(plan))
+        _print_rows(title, results[name])
+        document = {"machine": describe_machine(), "plan": vars(plan), **results}
+        (out / "bench.json").write_text(json.dumps(document, indent=1))
+    write_plots(results, out)
+    say(f"The results are in {out}")
+
+
+def _prepare(out: Path) -> None:
+    if not (find_spec("scipy") and find_spec("matplotlib")):
+        fail("this command needs SciPy and matplotlib; in the checkout, run: pip install '.[evaluation]'")
+    require_folder(out)
+
+
+def _print_rows(title: str, rows: list[dict[str, Any]]) -> None:
+    print_table(
+        title,
+        [name.replace("_", "\n") for name in rows[0]],
+        [list(map(_shown, row.values())) for row in rows],
+    )
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.0f}" if abs(value) >= 100 else f"{value:.4g}" if abs(value) >= 10 else f"{value:.3g}"
+    return "-" if value is None else str(value)

@@ -1,0 +1,1 @@
+"""References to measure against: HiGHS, CP-SAT, the paper's Table I, its figures, and the benchmark."""

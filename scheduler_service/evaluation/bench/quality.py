@@ -1,0 +1,86 @@
+"""The sections about the quality of answers: the paper's own algorithm, and the closed loop."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from scheduler_service.client import Client
+from scheduler_service.emulator.local import local_service
+from scheduler_service.emulator.run import emulate
+from scheduler_service.emulator.scenario import Scenario
+from scheduler_service.evaluation import paper
+from scheduler_service.evaluation.bench.workloads import Plan, Row
+from scheduler_service.evaluation.program import program_of
+from scheduler_service.evaluation.table_one import TableOne, Variant, pattern_matrix, utility_matrix
+from scheduler_service.library import Scheduler
+from scheduler_service.native.records import Array
+from scheduler_service.scheduling.workspace import SOLVERS
+
+_STEPS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
+_VARIANTS = {
+    "as printed": Variant(0),
+    "scaled": Variant(0, is_scaled=True),
+    "scaled, diminishing": Variant(0, is_scaled=True, is_diminishing=True),
+    "scaled, positive": Variant(0, is_scaled=True, is_positive=True),
+    "all three": Variant(0, is_scaled=True, is_diminishing=True, is_positive=True),
+}
+
+
+def table_one(plan: Plan) -> Iterator[Row]:
+    """On the drops of Figure 1, in Mbit/s. Each variant is shown at the step that suits it best."""
+    requests = [
+        paper.utility_request(paper.draw_gains_db(np.random.default_rng([plan.seed, drop])))
+        for drop in range(plan.cells)
+    ]
+    problems = [
+        (utility_matrix(program_of(each)) / 1e6, Scheduler().schedule(each)["value"] / 1e6)
+        for each in requests
+    ]
+    for name, variant in _VARIANTS.items():
+        tries = [
+            _try(replace(variant, step=step, max_steps=plan.table_one_steps), problems) for step in _STEPS
+        ]
+        yield {"variant": name, **max(tries, key=lambda row: (row["converged"], row["value_pct"]))}
+
+
+def _try(variant: Variant, problems: list[tuple[Array, float]]) -> Row:
+    converged, shares, times_ms = 0, [], []
+    for utilities, optimum in problems:
+        run, began_s = TableOne(utilities, pattern_matrix(paper.RBS), variant), time.perf_counter()
+        converged += run.run()
+        times_ms.append((time.perf_counter() - began_s) * 1e3)
+        shares.append(100 * sum(utilities[pair] for pair in run.allocation()) / optimum)
+    return {
+        "step": variant.step,
+        "problems": len(problems),
+        "converged": converged,
+        "value_pct": np.mean(shares),
+        "worst_value_pct": min(shares),
+        "p50_ms": np.median(times_ms),
+    }
+
+
+def margins(plan: Plan) -> Iterator[Row]:
+    """The emulator's default cell over real HTTP, with every solver on the same seeds."""
+    with local_service() as service, Client(service.url) as client:
+        for speed_kmh in 3, 60:
+            scenarios = [
+                Scenario(ttis=plan.margin_ttis, seed=plan.seed + offset, speed_kmh=speed_kmh)
+                for offset in range(plan.margin_seeds)
+            ]
+            geomeans = {}
+            for solver in SOLVERS:
+                runs = [emulate(replace(scenario, solver=solver), client).summary() for scenario in scenarios]
+                geomeans[solver] = np.array([run["geomean_user_mbps"] for run in runs])
+                margins_pct = 100 * (geomeans[SOLVERS[0]] / geomeans[solver] - 1)
+                yield {
+                    "speed_kmh": speed_kmh,
+                    "solver": solver,
+                    "cell_mbps": np.mean([run["throughput_mbps"] for run in runs]),
+                    "geomean_mbps": geomeans[solver].mean(),
+                    "bler_pct": 100 * np.mean([run["bler"] for run in runs]),
+                    "margin_pct": margins_pct.mean(),
+                    "least_margin_pct": margins_pct.min(),
+                }

@@ -1,0 +1,141 @@
+"""The paper's Table I, written to be read beside it. Nothing in the service uses this.
+
+`utilities[k, j]` is user k's utility of pattern j, and `patterns[n, j]` says whether that covers
+RB n. The paper's lambda is `user_prices`, its epsilon `rb_prices`, and its rho keeps its name.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from scheduler_service.evaluation.program import Program
+from scheduler_service.native.records import Array
+
+_TINY = 1e-6  # the paper's eta, which keeps rho off zero
+
+
+def pattern_matrix(num_rbs: int) -> Array:
+    """The empty pattern, and then every range by width and start."""
+    ranges = [(0, 0)] + [
+        (start, width) for width in range(1, num_rbs + 1) for start in range(num_rbs - width + 1)
+    ]
+    return np.array(
+        [[start <= rb < start + width for start, width in ranges] for rb in range(num_rbs)], float
+    )
+
+
+def utility_matrix(program: Program) -> Array:
+    """A program's utilities by user and pattern. A range that may not be granted is worth 0."""
+    narrower = (program.width - 1) * (2 * program.num_rbs - program.width + 2) // 2
+    utilities = np.zeros((program.num_users, 1 + program.num_rbs * (program.num_rbs + 1) // 2))
+    utilities[program.user, 1 + narrower + program.start] = program.bonus + program.gain
+    return utilities
+
+
+@dataclass
+class Dual:
+    """A point of the canonical dual problem, with its function and gradients."""
+
+    utilities: Array
+    patterns: Array
+    rb_prices: Array
+    user_prices: Array
+    rho: Array
+
+    def reduced(self) -> Array:
+        """What each user's pattern is worth beyond the prices."""
+        return np.asarray(self.utilities - self.user_prices[:, None] - self.rb_prices @ self.patterns)
+
+    def value(self) -> float:
+        """The dual function. With everything positive, minus this bounds the sum of utilities."""
+        squares = (self.reduced() + self.rho) ** 2 / self.rho
+        return float(-squares.sum() / 4 - self.rb_prices.sum() - self.user_prices.sum())
+
+    def indicator(self) -> Array:
+        """The primal point that goes with this one: 1 for a granted pattern, at a solution."""
+        return np.asarray((self.reduced() + self.rho) / (2 * self.rho))
+
+    def rho_gradient(self) -> Array:
+        """The paper's zeta."""
+        return np.asarray(((self.reduced() / self.rho) ** 2 - 1) / 4)
+
+    def user_gradient(self) -> Array:
+        """The paper's eta."""
+        return np.asarray(self.indicator().sum(axis=1) - 1)
+
+    def rb_gradient(self) -> Array:
+        """The paper's upsilon."""
+        return np.asarray(self.patterns @ self.indicator().sum(axis=0) - 1)
+
+
+@dataclass(frozen=True)
+class Variant:
+    """The defaults are Table I as printed. The paper gives no step, tolerance or starting point."""
+
+    step: float
+    is_scaled: bool = False
+    """Divide the utilities by the largest."""
+    is_diminishing: bool = False
+    """Divide the step by the root of the number of outer rounds."""
+    is_positive: bool = False
+    """Project all three blocks onto positive values, where the dual is concave."""
+    tolerance: float = 1e-3
+    max_steps: int = 20_000
+    max_repeats: int = 10
+    """Of any inner loop. Without a limit the first would often never end."""
+
+
+class TableOne:
+    """One run of the algorithm."""
+
+    def __init__(self, utilities: Array, patterns: Array, variant: Variant) -> None:
+        utilities = utilities / utilities.max() if variant.is_scaled else utilities
+        ones = np.ones(len(patterns)), np.ones(len(utilities)), np.ones_like(utilities)
+        self.dual, self.steps = Dual(utilities, patterns, *ones), 0
+        self._variant, self._step = variant, variant.step
+
+    def run(self) -> bool:
+        """Steps 1 to 7. Returns whether all three gradients came within the tolerance."""
+        dual, rounds = self.dual, 0
+        with np.errstate(all="ignore"):  # a step that is too long diverges
+            while self.steps < self._variant.max_steps and np.isfinite(dual.rb_prices).all():
+                rounds, steps_before = rounds + 1, self.steps
+                self._step = self._variant.step / (rounds**0.5 if self._variant.is_diminishing else 1)
+                self._climb(dual.rho, dual.rho_gradient)  # step 1
+                for _ in range(self._variant.max_repeats):  # steps 4 and 5
+                    moves = self._climb(dual.user_prices, dual.user_gradient)  # step 2
+                    if not moves + self._climb(dual.rb_prices, dual.rb_gradient):  # step 3
+                        break
+                if self.steps == steps_before:  # steps 6 and 7
+                    return True
+        return False
+
+    def allocation(self) -> list[tuple[int, int]]:
+        """Step 8, made legal: take (user, pattern) pairs by falling indicator while they fit."""
+        dual, chosen, used = self.dual, dict[int, int](), np.zeros(len(self.dual.patterns))
+        with np.errstate(all="ignore"):
+            order = np.argsort(-np.nan_to_num(dual.indicator(), nan=0.0), axis=None, kind="stable")
+        for user, pattern in zip(*np.unravel_index(order, dual.rho.shape), strict=True):
+            if (
+                user not in chosen
+                and dual.utilities[user, pattern] > 0
+                and not used @ dual.patterns[:, pattern]
+            ):
+                chosen[int(user)], used = int(pattern), used + dual.patterns[:, pattern]
+        return list(chosen.items())
+
+    def _climb(self, block: Array, gradient_of: Callable[[], Array]) -> int:
+        """Fixed gradient steps on one block, in place. Returns how many were taken."""
+        for moves in range(self._variant.max_repeats):
+            gradient = gradient_of()
+            if self._variant.is_positive:
+                gradient[(block <= _TINY) & (gradient < 0)] = 0
+            if np.abs(gradient).max() <= self._variant.tolerance:
+                return moves
+            moved = block + self._step * gradient
+            if self._variant.is_positive:
+                moved = np.maximum(moved, _TINY)
+            block[...] = np.where(moved == 0, block + np.sign(block) * _TINY, moved)
+            self.steps += 1
+        return self._variant.max_repeats

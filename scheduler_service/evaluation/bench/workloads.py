@@ -12,7 +12,6 @@ from scheduler_service.emulator.channel import Fading, drop_users
 from scheduler_service.emulator.scenario import Scenario
 from scheduler_service.emulator.tally import Tally
 from scheduler_service.library import Scheduler
-from scheduler_service.limits import DEFAULT_BUDGET_US
 
 Row = dict[str, Any]
 Request = dict[str, Any]
@@ -57,8 +56,7 @@ def _moving_cell(workload: str, size: Size, plan: Plan, number: int) -> list[Req
     (num_users, num_rbs), rng = size, np.random.default_rng([plan.seed, number])
     mean_gain_db, fading = drop_users(rng, num_users, 1.0), Fading(rng, num_users, num_rbs, "ETU", 3)
     fair_weights = 1 / np.log2(1 + 10 ** ((mean_gain_db + 10) / 10))
-    settings = {"num_rbs": num_rbs, "budget_us": DEFAULT_BUDGET_US}
-    settings_of = {"rate": settings, "min_power": settings | {"objective": "min_power"}}
+    objective = "min_power" if workload == "min_power" else "weighted_rate"
     requests = []
     for tti in range(plan.ttis):
         users: list[dict[str, Any]] = [
@@ -68,7 +66,7 @@ def _moving_cell(workload: str, size: Size, plan: Plan, number: int) -> list[Req
         for user, weight in enumerate((fair_weights * rng.lognormal(0, 0.02, num_users)).tolist()):
             target = {"target_rate_bps": _TARGETS_BPS[user % len(_TARGETS_BPS)]}
             users[user] |= {"weight": weight} if workload == "rate" else target
-        requests.append({"tti": tti, **settings_of[workload], "users": users})
+        requests.append({"tti": tti, "num_rbs": num_rbs, "objective": objective, "users": users})
     return requests
 
 

@@ -1,0 +1,210 @@
+"""Floods, stalls, faults and signals, on services that these tests start for themselves."""
+
+import json
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack, suppress
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+
+from scheduler_service import Client, Scheduler, ServiceError
+from scheduler_service.api.store import IN_USE_S, CellStore, StoredCell
+from scheduler_service.emulator.local import local_service
+from scheduler_service.scheduling import cell as cell_module
+from tests.support.judge import judge
+from tests.support.reports import fair_report, moving_gains, report_of
+from tests.support.tools import (
+    COMMAND,
+    cli,
+    eventually,
+    free_port,
+    metrics_of,
+    one_line_error,
+    output_of,
+    resident_mb,
+    running,
+)
+
+GOOD = report_of([[3, 1, 0], [1, 3, 9]])
+BODY = json.dumps(GOOD).encode()
+HEAD = b"POST /v1/cells/raw/schedule HTTP/1.1\r\nhost: test\r\n"
+
+
+def connect(url):
+    return socket.create_connection(("127.0.0.1", urlsplit(url).port), timeout=60)
+
+
+def status_of(call, *arguments):
+    try:
+        call(*arguments)
+    except ServiceError as error:
+        return error.status
+    return 200
+
+
+def is_closed(connection):
+    with suppress(ConnectionError):
+        while connection.recv(1 << 16):
+            pass
+    return True
+
+
+def test_the_token_guards_everything_under_v1():
+    with local_service(api_token="s3cret") as service:
+        for token, status in (None, 401), ("s3cre", 401), ("s3cret", 200):
+            with Client(service.url, token) as client:
+                assert status_of(client.schedule, "a", GOOD) == status
+                for call in ("GET", "/v1/cells"), ("GET", "/%761/cells/a"), ("DELETE", "/v1/cells/a"):
+                    assert status_of(client.request, *call) == status
+                assert metrics_of(client)["refusals_total unauthorized"] >= 4
+        arguments = "emulate", "--url", service.url, "--ttis", 20, "--json"
+        assert "401" in one_line_error(cli(*arguments))
+        assert (
+            json.loads(output_of(*COMMAND, *arguments, env={"SCHEDULER_API_TOKEN": "s3cret"}))["ttis"] == 20
+        )
+        assert "s3cret" not in service.log.read_text()
+
+
+def test_a_flood_of_new_cells_is_bounded_and_spares_one_in_use():
+    with local_service() as service, Client(service.url) as client:
+        for number in range(5000):
+            if number % 1000 < 2:
+                assert client.schedule("steady", GOOD)["warm_start"] == (number > 0)
+            client.schedule(f"flood-{number}", BODY)
+        assert metrics_of(client)["cells"] == 512
+        assert resident_mb(service.process) < 300
+
+
+def test_a_full_store_turns_newcomers_away_until_a_cell_falls_silent():
+    store = CellStore(max_cells=1, idle_s=300)
+    regular, newcomer = (StoredCell(cell_module.Cell(name)) for name in "ab")
+    assert [store.keep(regular, 0), store.keep(regular, 1), store.keep(newcomer, 2)] == [True, True, False]
+    assert store.keep(newcomer, 2 + IN_USE_S)
+    assert list(store) == [newcomer]
+
+
+def test_idle_cells_are_forgotten_and_the_budget_cap_holds():
+    with local_service(cell_idle_s=0.2, max_budget_us=1000) as service, Client(service.url) as client:
+        with pytest.raises(ServiceError, match="cap, 1000"):
+            client.schedule("a", GOOD)
+        client.schedule("a", GOOD | {"budget_us": 1000})
+        assert eventually(lambda: metrics_of(client)["cells"] == 0)
+
+
+def test_oversized_bodies_get_413_whether_announced_or_chunked(service):
+    with connect(service.url) as announced, connect(service.url) as chunked:
+        announced.sendall(HEAD + b"content-length: 4194305\r\n\r\n")
+        chunked.sendall(
+            HEAD + b"transfer-encoding: chunked\r\n\r\n" + (b"100000\r\n" + bytes(1 << 20) + b"\r\n") * 5
+        )
+        assert announced.recv(12) == chunked.recv(12) == b"HTTP/1.1 413"
+    with Client(service.url) as client:
+        assert client.schedule("raw", BODY.ljust(4 << 20))["grants"]
+
+
+def test_stalled_connections_are_dropped_and_hold_little():
+    with local_service(request_timeout_s=2, max_connections=40) as service, ExitStack() as stack:
+        client = stack.enter_context(Client(service.url))
+        client.schedule("steady", GOOD)
+        before_mb, stalled = resident_mb(service.process), []
+        for text in [b"", HEAD, HEAD + b"content-length: 4000000\r\n\r\n" + bytes(3_000_000)] * 30:
+            stalled.append(stack.enter_context(connect(service.url)))
+            with suppress(ConnectionError):
+                stalled[-1].sendall(text)
+        assert client.schedule("steady", GOOD)["warm_start"]
+        assert resident_mb(service.process) < before_mb + 70
+        assert all(map(is_closed, stalled))
+        assert metrics_of(client)["refusals_total connection"] == 90
+        assert "Traceback" not in service.log.read_text()
+
+
+def test_the_largest_request_fits_in_400_mb(rng):
+    with local_service() as service, Client(service.url) as client:
+        report = fair_report(moving_gains(rng, 512, 110)[0])
+        assert client.schedule("large", report)["grants"]
+        assert client.schedule("large", json.dumps(report).encode("utf-16"))["grants"]
+        assert resident_mb(service.process) < 400
+
+
+@pytest.mark.parametrize("fault", ["raises", "overlaps"])
+def test_a_solver_fault_yields_a_legal_baseline_answer_and_a_log_line(fault, monkeypatch, caplog, rng):
+    def broken(table, solver, allocation, *rest):
+        allocation["start"][:4], allocation["width"][:4] = 0, 2
+        if fault == "raises":
+            raise ZeroDivisionError
+        return 0.0, True
+
+    scheduler, report = Scheduler(), report_of(np.abs(moving_gains(rng, 4, 8)[0]))
+    monkeypatch.setattr(cell_module, "solve_table", broken)
+    judge(report | {"solver": "greedy"}, scheduler.schedule(report))
+    assert "solver error 1 in cell local" in caplog.text
+    monkeypatch.undo()
+    judge(report, scheduler.schedule(report), "bounded")
+
+
+def test_a_solver_fault_is_counted():
+    port = free_port()
+    program = (
+        "from scheduler_service.cli import main; from scheduler_service.scheduling import cell, warmup;"
+        "warmup.warm_up(); cell.solve_table = None; main()"
+    )
+    with (
+        running(sys.executable, "-c", program, "serve", "--port", port),
+        Client(f"http://127.0.0.1:{port}") as client,
+    ):
+        assert eventually(lambda: client.schedule("a", GOOD), ServiceError)["bound"] is None
+        assert metrics_of(client)["solver_errors_total"] == 1
+
+
+def test_sigterm_finishes_the_request_in_flight():
+    with local_service() as service, connect(service.url) as connection:
+        connection.sendall(HEAD + b"expect: 100-continue\r\ncontent-length: %d\r\n\r\n" % len(BODY))
+        assert b" 100 " in connection.recv(100)
+        service.process.send_signal(signal.SIGTERM)
+        eventually(lambda: status_of(Client(service.url).request, "GET", "/healthz") is None)
+        connection.sendall(BODY)
+        assert connection.recv(12) == b"HTTP/1.1 200"
+        assert service.process.wait(60) == 0
+
+
+def test_a_busy_port_and_bad_settings_get_one_line(service):
+    assert "in use" in one_line_error(cli("serve", "--port", urlsplit(service.url).port))
+    assert "--max-cells" in one_line_error(cli("serve", "--max-cells", 0))
+    assert "SCHEDULER_PORT" in one_line_error(cli("serve", env={"SCHEDULER_PORT": "http"}))
+    assert "hidden" not in one_line_error(cli("serve", env={"SCHEDULER_API_TOKEN": "hidden word"}))
+
+
+def test_a_first_start_says_that_it_compiles_and_an_unwritable_cache_falls_back(tmp_path):
+    port, log = free_port(), tmp_path / "log"
+    command = (
+        "env",
+        "SCHEDULER_CACHE_DIR=/dev/null/cache",
+        f"TMPDIR={tmp_path}",
+        *COMMAND,
+        "serve",
+        "--port",
+        port,
+    )
+    with (
+        log.open("w") as file,
+        running(*command, stderr=file) as process,
+        Client(f"http://127.0.0.1:{port}") as client,
+    ):
+        eventually(lambda: client.request("GET", "/healthz"), ServiceError)
+        assert status_of(client.request, "GET", "/readyz") == status_of(client.schedule, "a", GOOD) == 503
+        process.terminate()
+        assert process.wait(60) == 0
+    assert "compiling" in log.read_text()
+    assert f"(Not a directory); using {tmp_path}" in log.read_text()
+
+
+@pytest.mark.parametrize(("token", "is_warned"), [("", True), ("s3cret", False)])
+def test_binding_beyond_loopback_without_a_token_logs_a_warning(token, is_warned):
+    command = "env", f"SCHEDULER_API_TOKEN={token}", *COMMAND, "serve", "--host", "0.0.0.0", "--port", 0
+    with running(*command, stderr=subprocess.PIPE, text=True) as process:
+        assert "listening" in process.stderr.readline()
+        assert ("beyond loopback" in process.stderr.readline()) == is_warned

@@ -1,0 +1,184 @@
+"""The closed loop, against a real service."""
+
+import copy
+import json
+import re
+import signal
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.special import j0
+
+from scheduler_service import Client, Scheduler
+from scheduler_service.emulator.cell import EmulatedCell
+from scheduler_service.emulator.channel import Fading, path_loss_db
+from scheduler_service.emulator.handset import block_error_probability
+from scheduler_service.emulator.local import local_service
+from scheduler_service.emulator.run import emulate
+from scheduler_service.emulator.scenario import Scenario
+from scheduler_service.emulator.tally import Distribution, Tally
+from scheduler_service.emulator.validator import IllegalGrant, validate
+from tests.support.reports import SOLVERS
+from tests.support.tools import (
+    COMMAND,
+    cli,
+    eventually,
+    free_port,
+    metrics_of,
+    one_line_error,
+    output_of,
+    running,
+)
+
+PATIENT = Scenario(ttis=1500, budget_us=100_000)
+
+
+@pytest.mark.parametrize(("speed_kmh", "target"), [(3, 0.1), (60, 0.1), (3, 0.25)])
+def test_first_try_errors_settle_near_their_target(speed_kmh, target, client):
+    run = emulate(replace(PATIENT, ttis=2500, speed_kmh=speed_kmh, target_bler=target), client)
+    _, tries, failures = np.sum(list(run.tally.errors)[2:], axis=0)
+    assert failures / tries == pytest.approx(target, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("traffic", "rate_kbps"), [("full", 1), ("constant", 200), ("bursts", 500), ("constant", 9000)]
+)
+def test_every_offered_bit_is_delivered_queued_or_dropped(traffic, rate_kbps, client):
+    scenario = replace(
+        PATIENT, ttis=800, cells=2, traffic=traffic, rate_kbps=rate_kbps, stay_s=1, max_grants=4
+    )
+    summary = emulate(scenario, client).summary()
+    assert (
+        summary["offered_bits"]
+        == summary["delivered_bits"] + summary["queued_bits"] + summary["dropped_bits"]
+    )
+    assert summary["throughput_mbps"] == pytest.approx(summary["delivered_bits"] / 0.8e6)
+    assert 0 < summary["delivered_bits"] < summary["offered_bits"]
+    if traffic == "constant":
+        assert summary["offered_bits"] == pytest.approx(20 * rate_kbps * 800, rel=0.2)
+        assert summary["delay_p50_ms"] >= 9  # the buffer report, the grant, and the subframe itself
+
+
+def test_our_solver_beats_every_baseline_and_a_seed_repeats(client):
+    ours, again, *others = (
+        emulate(replace(PATIENT, solver=name), client).summary() for name in (SOLVERS[0], *SOLVERS)
+    )
+    assert all(ours["geomean_user_mbps"] > other["geomean_user_mbps"] for other in others)
+    assert again["offered_bits"] == pytest.approx(ours["offered_bits"], rel=0.02)
+
+
+def test_min_power_meets_the_rate_asked_for(client):
+    summary = emulate(
+        replace(PATIENT, ttis=600, users=4, objective="min_power", rate_kbps=100, stay_s=0), client
+    ).summary()
+    assert summary["throughput_mbps"] == pytest.approx(0.4, rel=0.2)
+
+
+def test_a_failed_block_is_asked_for_every_8_ms_up_to_the_limit():
+    tally, resent_at, crc_at = Tally(), [], []
+    cell = EmulatedCell(Scenario(users=1, rbs=5, stay_s=0), 0, tally)
+    hopeless = {"id": 61, "rb_start": 0, "rb_count": 1, "mcs": 28, "tbs_bits": 712, "power_per_rb_dbm": -90}
+    for tti in range(60):
+        (user,) = cell.next_report()["users"] or [{}]
+        resent_at += [tti] * ("retransmission" in user)
+        crc_at += [(tti, user["crc_ok"])] if "crc_ok" in user else []
+        cell.apply({"grants": [hopeless] * (tti == 10 or "retransmission" in user)})
+    assert (resent_at, crc_at) == ([18, 26, 34], [(18, False)])
+    assert (tally.delivered_bits, tally.dropped_bits) == (0, 712)
+
+
+def test_the_radio_follows_its_stated_laws(rng):
+    assert path_loss_db(np.array([1.0, 0.1])) == pytest.approx([140.7, 105.5], abs=0.1)
+    assert block_error_probability(5.4, 11) == pytest.approx(0.1)
+    fading = Fading(rng, 2000, 2, "EVA", 60)
+    gains = 10 ** (np.array([fading.advance()[:, 0] for _ in range(3)]) / 10)
+    assert gains.mean() == pytest.approx(1, abs=0.06)
+    for lag_ms in 1, 2:  # Jakes: the power's correlation is J0 squared
+        assert np.corrcoef(gains[0], gains[lag_ms])[0, 1] == pytest.approx(
+            j0(2 * np.pi * 111e-3 * lag_ms) ** 2, abs=0.06
+        )
+
+
+def test_percentiles_round_up():
+    spread = Distribution()
+    for value in [*range(1, 100), 12_345]:
+        spread.add(value)
+    assert [spread.percentile(percent) for percent in (50, 99, 100)] == [50, 99, 12_400]
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"rb_start": 0}, "not all free"),
+        ({"rb_count": 30}, "not all free"),
+        ({"rb_count": 0}, "product of 2, 3 and 5"),
+        ({"tbs_bits": 8}, "block size"),
+        ({"riv": 0}, "RIV"),
+        ({"mcs": -1}, "MCS"),
+        ({"retransmission": True}, "confused"),
+        ({"power_dbm": 1.234}, "total power"),
+        ({"id": 5}, "exactly once"),
+        ({"rb_start": None}, "malformed"),
+    ],
+)
+def test_the_validator_catches_each_kind_of_fault(change, cause):
+    cell = EmulatedCell(PATIENT, 0, Tally())
+    report = [cell.next_report() for _ in range(4)][-1]
+    decision = Scheduler().schedule(report)
+    validate(report, decision)
+    with pytest.raises(IllegalGrant, match="max_grants"):
+        validate(report | {"max_grants": 0}, decision)
+    with pytest.raises(IllegalGrant, match="beyond its limits"):
+        validate(report | {"users": [user | {"peak_power_dbm": -40} for user in report["users"]]}, decision)
+    broken = copy.deepcopy(decision)
+    broken["grants"][0] |= change
+    with pytest.raises(IllegalGrant, match=cause):
+        validate(report, broken)
+
+
+def test_compare_prints_one_object_and_writes_a_self_contained_page(tmp_path):
+    trace, page = tmp_path / "<b>&.npy", tmp_path / "new" / "report.html"
+    np.save(trace, np.zeros((60, 3, 12)))
+    summary = json.loads(
+        output_of(*COMMAND, "emulate", "--trace", trace, "--compare", "--json", "--report", page)
+    )
+    assert (summary["ttis"], summary["users"], tuple(summary["solvers"])) == (60, 3, SOLVERS)
+    assert summary["throughput_mbps"] > 1
+    text = page.read_text()
+    assert text.count("<svg") == 5
+    assert "&lt;b&gt;&amp;.npy" in text
+    assert not re.search("<script|<b>|https?:", text)
+
+
+@pytest.mark.parametrize(
+    "flags", ["--ttis 1", "--rbs 1 --users 1 --ttis 30", "--rbs 6 --max-grants 0 --ttis 30"]
+)
+def test_runs_with_next_to_nothing_still_give_a_table_and_a_page(flags, service, tmp_path):
+    output = output_of(
+        *COMMAND, "emulate", "--url", service.url, *flags.split(), "--report", tmp_path / "r.html"
+    )
+    assert "Throughput" in output
+    assert not re.search(r"\bnan\b", output + (tmp_path / "r.html").read_text())
+
+
+@pytest.mark.parametrize("ending", ["interrupt", "lost service"])
+def test_an_endless_run_ends_with_a_summary_or_a_clear_message(ending):
+    with local_service() as service, Client(service.url) as client:
+        command = *COMMAND, "emulate", "--url", service.url, "--ttis", 0, "--cells", 2, "--realtime", "--json"
+        with running(*command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as emulator:
+            eventually(lambda: metrics_of(client)["request_duration_seconds_count"] > 100)
+            service.process.kill() if ending == "lost service" else emulator.send_signal(signal.SIGINT)
+            output, errors = emulator.communicate(timeout=60)
+    if ending == "interrupt":
+        assert json.loads(output)["ttis"] >= 50
+    else:
+        assert errors.startswith("error: no answer from the service at 127.0.0.1")
+    assert emulator.returncode == (ending != "interrupt")
+
+
+def test_a_missing_service_or_a_bad_flag_gets_one_line():
+    assert "refused" in one_line_error(cli("emulate", "--url", f"http://127.0.0.1:{free_port()}"))
+    assert "--speed-kmh" in one_line_error(cli("emulate", "--speed-kmh", "nan"))
+    assert "--ttis" in one_line_error(cli("emulate", "--compare", "--ttis", 0))

@@ -1,0 +1,100 @@
+"""Seeded requests."""
+
+import numpy as np
+
+from scheduler_service import pack_gains
+from scheduler_service.emulator.channel import Fading, drop_users
+
+SOLVERS = ("canonical_dual", "greedy", "riding_peaks", "round_robin")
+
+
+def report_of(gains_db, each=None, **settings):
+    """`each` holds the fields that all users share."""
+    rows = np.asarray(gains_db, float).tolist()
+    users = [{"id": place + 1, "gains_db": row, **(each or {})} for place, row in enumerate(rows)]
+    return {"tti": 0, "num_rbs": len(rows[0]), "users": users, "budget_us": 100_000, **settings}
+
+
+def moving_gains(rng, num_users, num_rbs, ttis=1, radius_km=1.0):
+    fading, mean_db = Fading(rng, num_users, num_rbs, "ETU", 3), drop_users(rng, num_users, radius_km)
+    return [fading.advance() + mean_db[:, None] for _ in range(ttis)]
+
+
+def fair_report(gains_db, **settings):
+    report = report_of(gains_db, **settings)
+    for user, row in zip(report["users"], gains_db, strict=True):
+        user["weight"] = float(1 / np.log2(1 + 10 * (10 ** (row / 10)).mean()))
+    return report
+
+
+def pick(rng, *choices):
+    return choices[rng.integers(len(choices))]
+
+
+def random_report(rng, num_users, num_rbs, objective="weighted_rate", is_extreme=False):
+    """Every field of the contract in play. Extreme ones go to the ends of each range."""
+    gains_db = moving_gains(rng, num_users, num_rbs)[0]
+    gains_db = pick(
+        rng,
+        gains_db,
+        gains_db,
+        gains_db.mean(1, keepdims=True).round() + 0 * gains_db,
+        gains_db[:1] + 0 * gains_db,
+    )
+    gains_db = np.where(rng.random(gains_db.shape) < pick(rng, 0, 0, 0.1), -200, gains_db)
+    if is_extreme:
+        gains_db = pick(
+            rng, gains_db + rng.uniform(-120, 200), rng.uniform(-200, 200, gains_db.shape), gains_db
+        )
+    link = _random_link(rng, is_extreme)
+    report = report_of(
+        gains_db.clip(-200, 200), objective=objective, link=link, equalizer=pick(rng, "mmse", "mmse", "zf")
+    )
+    report["tti"] = int(rng.integers(10240))
+    report["reserved_rbs"] = np.flatnonzero(rng.random(num_rbs) < pick(rng, 0, 0.1, 0.3)).tolist()
+    if rng.random() < 0.4:
+        report["max_grants"] = int(rng.integers(num_users // 2 + 2))
+    for user, user_id in zip(report["users"], rng.permutation(2 * num_users).tolist(), strict=False):
+        user["id"] = user_id
+        _add_user_fields(rng, user, report, is_extreme)
+    return report
+
+
+def _random_link(rng, is_extreme):
+    span_db = 100 if is_extreme else 20
+    if rng.random() < 0.6:
+        own = {"mcs_snr_db": np.sort(rng.uniform(-span_db, span_db, 29)).round(1).tolist()}
+        return {"model": "lte", "srs": pick(rng, False, True), **pick(rng, {}, {}, own)}
+    thresholds = dict(
+        zip(("QPSK", "16QAM", "64QAM"), np.sort(rng.uniform(-span_db, span_db, 3)).tolist(), strict=True)
+    )
+    own = {
+        "modulation_snr_db": thresholds,
+        "tti_ms": pick(rng, 0.125, 1, 2),
+        "symbols_per_rb": pick(rng, 1, 12, 144),
+    }
+    return {"model": "ideal", **pick(rng, {}, own)}
+
+
+def _add_user_fields(rng, user, report, is_extreme):
+    num_rbs, lowest_dbm = report["num_rbs"], -40 if is_extreme else 0
+    width = pick(rng, *(width for width in (1, 2, 3, 4, 6) if width <= num_rbs))
+    place = pick(rng, {}, {"rb_start": int(rng.integers(num_rbs - width + 1))})
+    weight = 10 ** rng.uniform(-30, 12) if is_extreme else rng.lognormal()
+    choices = {
+        "gains_db": (0.3, pack_gains(user["gains_db"])),
+        "max_power_dbm": (0.4, pick(rng, lowest_dbm, 14, 20, 33)),
+        "peak_power_dbm": (0.3, pick(rng, 10, 10, lowest_dbm, rng.uniform(lowest_dbm, 20, num_rbs).tolist())),
+        "weight": (0.7, pick(rng, 0, *[weight] * 12)),
+        "buffer_bytes": (0.4, pick(rng, 0, 1, 20, 120, 500, 3000, 2**40)),
+        "modulations": (0.2, pick(rng, ["16QAM"], ["QPSK", "16QAM"], ["64QAM", "QPSK"])),
+        "target_rate_bps": (
+            report["objective"] == "min_power",
+            pick(rng, 0, 1, 32e3, 64e3, 140e3, 140e3, 3e5, 1e6),
+        ),
+        "retransmission": (
+            0.1 * (report["link"]["model"] == "lte"),
+            {"rb_count": width, "mcs": int(rng.integers(29)), **place},
+        ),
+    }
+    user |= {name: value for name, (chance, value) in choices.items() if rng.random() < chance}

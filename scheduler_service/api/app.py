@@ -10,6 +10,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, PlainTextResponse, RedirectResponse
 from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+from starlette.routing import compile_path
 from starlette.types import Receive, Scope, Send
 from typing_extensions import TypedDict
 
@@ -64,7 +65,7 @@ class SchedulerApp(FastAPI):
             redoc_url=None,
             redirect_slashes=False,
             telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
-            exception_handlers={RequestValidationError: self._refuse_path},
+            exception_handlers={RequestValidationError: self._refuse_path, 405: self._refuse_method},
         )
         self.service = service
         self.include_router(_cell_routes(service))
@@ -85,6 +86,19 @@ class SchedulerApp(FastAPI):
         self.service.metrics.refusals["invalid"].inc()
         return JSONResponse(
             {"detail": [{key: e[key] for key in ("loc", "msg", "type")} for e in error.errors()]}, 422
+        )
+
+    async def _refuse_method(self, request: Request, error: Exception) -> Response:
+        """Starlette's `Allow` names the methods of only the first route on a path."""
+        paths = self.openapi()["paths"].items()
+        methods = [
+            name
+            for path, each in paths
+            for name in each
+            if compile_path(path)[0].match(request.scope["path"])
+        ]
+        return JSONResponse(
+            {"detail": "Method Not Allowed"}, 405, {"allow": ", ".join(methods or ["get"]).upper()}
         )
 
 

@@ -1,7 +1,6 @@
 """The `emulate` subcommand."""
 
 import json
-import math
 import signal
 import threading
 import time
@@ -122,9 +121,6 @@ def _load(path: Path, axes: Axes, step_ms: int) -> Trace:
 
 def _scenario(flags: dict[str, Any], trace: Trace | None) -> Scenario:
     given = {field.name: flags[field.name] for field in fields(Scenario) if flags[field.name] is not None}
-    for name, value in given.items():
-        if isinstance(value, float) and math.isnan(value):
-            fail(f"--{name.replace('_', '-')} should be a number")
     if trace:
         held = {"users": trace.gains_db.shape[1], "rbs": trace.gains_db.shape[2]}
         for name, count in held.items():

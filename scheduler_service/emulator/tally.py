@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from scheduler_service.emulator.channel import Array
+
 LATE_US = 1000
 LEAST_USER_MBPS = 0.001  # in the geometric mean, which one starved user would otherwise make 0
 SHORTEST_STAY_TTIS = 200  # a shorter stay says little about a user's throughput
@@ -101,14 +103,9 @@ class Tally:
 
     def figures(self, ttis: int) -> dict[str, Any]:
         """The measured part of a run's summary. A figure with nothing to measure is None."""
-        mbps = np.array(list(self.user_mbps().values()))
         return {
             "throughput_mbps": _share(self.delivered_bits / 1e3, ttis) or 0.0,
-            "geomean_user_mbps": float(np.exp(np.log(mbps.clip(LEAST_USER_MBPS)).mean()))
-            if mbps.any()
-            else 0.0,
-            "p5_user_mbps": float(np.percentile(mbps, 5)) if mbps.any() else 0.0,
-            "jain": _share(float(mbps.sum() ** 2), len(mbps) * float((mbps**2).sum())),
+            **fairness(np.array(list(self.user_mbps().values()))),
             "bler": _share(self.first_failures, self.first_tries),
             "delay_p50_ms": self.delay_ms.percentile(50),
             "delay_p99_ms": self.delay_ms.percentile(99),
@@ -126,6 +123,17 @@ class Tally:
             "queued_bits": self.queued_bits,
             "dropped_bits": self.dropped_bits,
         }
+
+
+def fairness(user_mbps: Array) -> dict[str, float | None]:
+    """How evenly the users fared."""
+    if not user_mbps.any():
+        return {"geomean_user_mbps": 0.0, "p5_user_mbps": 0.0, "jain": None}
+    return {
+        "geomean_user_mbps": float(np.exp(np.log(user_mbps.clip(LEAST_USER_MBPS)).mean())),
+        "p5_user_mbps": float(np.percentile(user_mbps, 5)),
+        "jain": float(user_mbps.mean() ** 2 / (user_mbps**2).mean()),
+    }
 
 
 def _share(part: float, whole: float) -> float | None:

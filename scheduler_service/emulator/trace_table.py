@@ -91,7 +91,7 @@ def _name(cell: str) -> str:
 
 def _split_header(rows: list[_Row]) -> tuple[list[int], list[_Row]]:
     """Skip titles, and return the columns in the order tti, user, RBs, with the rows of data."""
-    for place, (line, cells) in enumerate(rows):
+    for place, (line, cells) in enumerate(rows[:_LINES_SNIFFED]):
         names = [_name(cell) for cell in cells]
         users = [
             column for column, name in enumerate(names) if name in ("user", "userid", "ue", "rnti", "id")
@@ -105,6 +105,7 @@ def _split_header(rows: list[_Row]) -> tuple[list[int], list[_Row]]:
             if unnamed:
                 return _split_header([(line, cells[1:]) for line, cells in rows[place:]])
             return keys + _in_rb_order(gains, names), rows[place + 1 :]
+    for place, (_, cells) in enumerate(rows):
         if _is_data(cells) and not math.isnan(_number(cells[0])):
             if place and len(rows[place - 1][1]) == len(cells):
                 raise TraceError(f"line {rows[place - 1][0]} names no tti and user columns; {_LAYOUT}")

@@ -38,9 +38,10 @@ _LINKS_KEPT = 64  # 140 kB each
 
 
 @lru_cache(_LINKS_KEPT)
-def lte_link(mcs_snr_db: tuple[float, ...] | None, srs: bool) -> Record:
+def lte_link(mcs_snr_db: tuple[float, ...] | None, srs: bool, min_tbs_bits: int) -> Record:
     """The link whose grants an eNodeB can send."""
-    link = _ladder(mcs_snr_db or lte.DEFAULT_MCS_SNR_DB, lte.MODULATION_OF_MCS, _USABLE_TBS_BITS[srs])
+    payload_bits = _USABLE_TBS_BITS[srs] * (_USABLE_TBS_BITS[srs] >= min_tbs_bits)
+    link = _ladder(mcs_snr_db or lte.DEFAULT_MCS_SNR_DB, lte.MODULATION_OF_MCS, payload_bits)
     link["is_lte"], link["tti_s"], link["legal_width"] = True, lte.TTI_S, lte.LEGAL_WIDTH
     allowed = np.arange(ALL_MODULATIONS + 1)[:, None, None] >> lte.MODULATION_OF_MCS & 1
     usable = (allowed == 1) & (link["payload_bits"] > 0)

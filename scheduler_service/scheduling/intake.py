@@ -94,7 +94,7 @@ def _link_of(report: Report) -> tuple[Record, bool, float]:
     link = report.link or LteLink()
     if link.model == "lte":
         snr_db = _never_decreasing(link.mcs_snr_db, "mcs_snr_db") if link.mcs_snr_db else None
-        return lte_link(snr_db, link.srs), True, link.target_bler
+        return lte_link(snr_db, link.srs, link.min_tbs_bits), True, link.target_bler
     given, snr_db = link.modulation_snr_db, lte.DEFAULT_MODULATION_SNR_DB
     if given is not None:
         snr_db = _never_decreasing([given.qpsk, given.qam16, given.qam64], "modulation_snr_db")

@@ -191,6 +191,8 @@ class LteLink(_Model):
     """Whether this subframe gives its last symbol to sounding."""
     target_bler: Annotated[float, Field(gt=0, lt=1)] = 0.1
     """The block error rate that `crc_ok` steers towards."""
+    min_tbs_bits: Count = 0
+    """No new grant has a smaller transport block: one that only holds headers carries no data."""
 
 
 class ModulationThresholds(_Model):

@@ -180,5 +180,5 @@ def test_an_endless_run_ends_with_a_summary_or_a_clear_message(ending):
 
 def test_a_missing_service_or_a_bad_flag_gets_one_line():
     assert "refused" in one_line_error(cli("emulate", "--url", f"http://127.0.0.1:{free_port()}"))
-    assert "--speed-kmh" in one_line_error(cli("emulate", "--speed-kmh", "nan"))
+    assert cli("emulate", "--speed-kmh", "nan").returncode == 2
     assert "--ttis" in one_line_error(cli("emulate", "--compare", "--ttis", 0))

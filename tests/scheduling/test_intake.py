@@ -1,4 +1,4 @@
-"""The scanner beside pydantic: it may give up on a good request, but never takes a bad one or reads it otherwise."""
+"""The scanner may give up on a good request, but never takes a bad one or reads one unlike pydantic."""
 
 import base64
 import json
@@ -15,8 +15,9 @@ from tests.support.reports import pick, random_report, report_of
 
 GOOD = report_of([[1.5, -2, 3], [0, 4, 8]], objective="weighted_rate")
 ODD_VALUES = [
-    None, True, False, -1, 0, 1, 3.0, 2.5, 7, 29, 33, 34, -40, -41, 110, 111, 200, 201, 1e12, 2e12, 2**32, 2**53,
-    2**63, 1e-320, 1e300, float("nan"), "", "ZF", "Greedy", "ideal", "AAAA", [], [0], ["qpsk"], [[]], {}, {"model": "ideal"},
+    None, True, False, -1, 0, 1, 3.0, 2.5, 7, 29, 33, 34, -40, -41, 110, 111, 200, 201, 1e12, 2e12,
+    2**32, 2**53, 2**63, 1e-320, 1e300, float("nan"), "", "ZF", "Greedy", "ideal", "AAAA",
+    [], [0], ["qpsk"], [[]], {}, {"model": "ideal"},
 ]  # fmt: skip
 
 

@@ -34,6 +34,13 @@ def test_a_20_byte_buffer_gets_the_smallest_grant_that_carries_it(solver):
     assert tbs_of(11, 1) < 160
 
 
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_no_block_is_too_small_to_hold_data(solver):
+    report = report_of([[30] * 6], {"buffer_bytes": 2}, solver=solver)
+    sizes = [grants_of(report | {"link": {"min_tbs_bits": least}})[0]["tbs_bits"] for least in (0, 64)]
+    assert sizes == [16, 72]
+
+
 def test_an_emptied_buffer_gets_no_second_grant():
     scheduler = Scheduler()
     assert grants_of(report_of([[10] * 25], {"buffer_bytes": 500}), scheduler)

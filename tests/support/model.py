@@ -79,6 +79,7 @@ class UserModel:
             (mcs, from_db(least_db), tbs_of(mcs, width))
             for mcs, least_db in enumerate(self.link.get("mcs_snr_db", MCS_SNR_DB))
             if is_smooth(width)
+            and tbs_of(mcs, width) >= self.link.get("min_tbs_bits", 0)
             and modulation_of(mcs) in allowed
             and (tbs_of(mcs, width) + 24) / (symbols * BITS[modulation_of(mcs)]) <= 0.93
         ]

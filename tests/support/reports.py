@@ -64,7 +64,11 @@ def _random_link(rng, is_extreme):
     span_db = 100 if is_extreme else 20
     if rng.random() < 0.6:
         own = {"mcs_snr_db": np.sort(rng.uniform(-span_db, span_db, 29)).round(1).tolist()}
-        return {"model": "lte", "srs": pick(rng, False, True), **pick(rng, {}, {}, own)}
+        return {
+            "model": "lte",
+            "srs": pick(rng, False, True),
+            **pick(rng, {}, {}, own, {"min_tbs_bits": 200}),
+        }
     thresholds = dict(
         zip(("QPSK", "16QAM", "64QAM"), np.sort(rng.uniform(-span_db, span_db, 3)).tolist(), strict=True)
     )

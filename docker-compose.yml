@@ -1,0 +1,83 @@
+# docker compose up                   one scheduler, an emulator, Prometheus, and Grafana on :3000
+# docker compose --profile scale up   also two replicas behind HAProxy on :8080, and their emulator
+
+x-ours: &ours
+  build: .
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  restart: unless-stopped
+  environment:
+    SCHEDULER_API_TOKEN: ${SCHEDULER_API_TOKEN:-}
+
+x-emulator: &emulator
+  <<: *ours
+  healthcheck:
+    disable: true
+
+services:
+  scheduler:
+    <<: *ours
+    ports: ["127.0.0.1:8000:8000"]
+    volumes: ["kernels:/var/cache/uplink-scheduler"]
+
+  emulator:
+    <<: *emulator
+    command: emulate --url http://scheduler:8000 --ttis 0 --realtime --traffic bursts --rate-kbps 700
+    depends_on:
+      scheduler:
+        condition: service_healthy
+
+  prometheus:
+    image: prom/prometheus:v3.16.0
+    restart: unless-stopped
+    ports: ["127.0.0.1:9090:9090"]
+    volumes: ["./deploy/prometheus:/etc/prometheus:ro", "metrics:/prometheus"]
+
+  grafana:
+    image: grafana/grafana:13.3.1
+    restart: unless-stopped
+    ports: ["127.0.0.1:3000:3000"]
+    environment:
+      # Anyone on this host may look, and there is no account to log in to.
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_ANONYMOUS_ORG_ROLE: Viewer
+      GF_AUTH_BASIC_ENABLED: "false"
+      GF_AUTH_DISABLE_LOGIN_FORM: "true"
+      GF_SECURITY_DISABLE_INITIAL_ADMIN_CREATION: "true"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/scheduler.json
+    volumes:
+      - ./deploy/grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./deploy/grafana/dashboards:/etc/grafana/dashboards:ro
+    depends_on: [prometheus]
+
+  replica:
+    <<: *ours
+    profiles: [scale]
+    volumes: ["kernels:/var/cache/uplink-scheduler"]
+    deploy:
+      replicas: 2
+    depends_on:
+      scheduler: # which fills the cache first
+        condition: service_healthy
+
+  haproxy:
+    image: haproxy:2.8-alpine
+    profiles: [scale]
+    restart: unless-stopped
+    ports: ["127.0.0.1:8080:8080"]
+    volumes: ["./deploy/haproxy:/usr/local/etc/haproxy:ro"]
+    depends_on:
+      replica:
+        condition: service_healthy
+
+  emulator-of-replicas:
+    <<: *emulator
+    profiles: [scale]
+    command: emulate --url http://haproxy:8080 --ttis 0 --cells 8 --realtime
+    depends_on: [haproxy]
+
+volumes:
+  kernels:
+  metrics:

@@ -1,0 +1,51 @@
+rule_files: [../../deploy/prometheus/alerts.yml]
+evaluation_interval: 15s
+
+tests:
+  - name: only the slow replica misses its budget
+    interval: 15s
+    input_series:
+      - {series: 'scheduler_ttis_total{instance="slow", status="optimal"}', values: 0+1000x40}
+      - {series: 'scheduler_ttis_total{instance="fine", status="optimal"}', values: 0+100x40}
+      - {series: 'scheduler_ttis_total{instance="fine", status="feasible"}', values: 0+900x40}
+      - {series: 'scheduler_budget_misses_total{instance="slow"}', values: 0+20x40}
+      - {series: 'scheduler_budget_misses_total{instance="fine"}', values: 0+5x40}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SchedulerMissesBudget, exp_alerts: []}
+      - eval_time: 4m
+        alertname: SchedulerMissesBudget
+        exp_alerts:
+          - exp_labels: {instance: slow, severity: warning}
+            exp_annotations: {summary: slow misses the budget in more than 1% of TTIs}
+
+  - name: a large gap alerts, and a small one or an idle replica does not
+    interval: 15s
+    input_series:
+      - {series: 'scheduler_gap_ratio_count{instance="loose"}', values: 0+1000x40}
+      - {series: 'scheduler_gap_ratio_sum{instance="loose"}', values: 0+30x40}
+      - {series: 'scheduler_gap_ratio_count{instance="tight"}', values: 0+1000x40}
+      - {series: 'scheduler_gap_ratio_sum{instance="tight"}', values: 0+3x40}
+      - {series: 'scheduler_gap_ratio_count{instance="idle"}', values: 0+0x40}
+      - {series: 'scheduler_gap_ratio_sum{instance="idle"}', values: 0+0x40}
+    alert_rule_test:
+      - eval_time: 7m
+        alertname: SchedulerGapIsLarge
+        exp_alerts:
+          - exp_labels: {instance: loose, severity: warning}
+            exp_annotations: {summary: loose has a mean proven gap above 1%}
+
+  - name: a replica is lost whether it is down or gone
+    interval: 15s
+    input_series:
+      - {series: 'up{job="scheduler", instance="well"}', values: 1+0x20}
+      - {series: 'up{job="scheduler", instance="down"}', values: 1+0x4 0+0x15}
+      - {series: 'up{job="scheduler", instance="gone"}', values: 1+0x4 stale}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SchedulerReplicaLost, exp_alerts: []}
+      - eval_time: 3m
+        alertname: SchedulerReplicaLost
+        exp_alerts:
+          - exp_labels: {job: scheduler, instance: down, severity: critical}
+            exp_annotations: {summary: down does not answer}
+          - exp_labels: {job: scheduler, instance: gone, severity: critical}
+            exp_annotations: {summary: gone does not answer}

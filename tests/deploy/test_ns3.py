@@ -1,0 +1,69 @@
+"""The bridge, built and run inside ns-3."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+import pytest
+
+from scheduler_service.emulator.local import local_service
+from tests.support.reports import SOLVERS
+from tests.support.tools import ROOT, free_port, lacking, one_line_error, run
+
+
+def compare(*flags):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = run(ROOT / "deploy/ns3/compare", *flags, env={"PATH": path})
+    if "packages are missing" in done.stderr:
+        lacking(done.stderr)
+    return done
+
+
+def figures(*flags):
+    done = compare("--json", *flags)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+@pytest.mark.slow
+def test_ns3_measures_the_gain_over_stock_and_round_robin():
+    found = figures("--seconds", 1.5)
+    assert list(found) == ["stock", *SOLVERS]
+    ours, stock = found["canonical_dual"], found["stock"]
+    assert set(ours) == {"throughput_mbps", "geomean_user_mbps", "jain", "bler"}
+    assert ours["throughput_mbps"] >= max(
+        2 * stock["throughput_mbps"], 1.3 * found["round_robin"]["throughput_mbps"]
+    )
+    assert ours["jain"] >= stock["jain"]
+    assert ours["bler"] == pytest.approx(0.1, abs=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("objective", ["proportional_fair", "min_power"])
+def test_light_traffic_is_all_delivered(objective, service):
+    flags = (
+        "--traffic",
+        "constant",
+        "--rate-kbps",
+        100,
+        "--users",
+        3,
+        "--seconds",
+        1.5,
+        "--objective",
+        objective,
+    )
+    # Headers add 7% to what the UEs send.
+    assert figures("--url", service.url, *flags)["canonical_dual"]["throughput_mbps"] == pytest.approx(
+        0.32, rel=0.15
+    )
+
+
+@pytest.mark.slow
+def test_a_refusing_or_missing_service_gives_a_clear_message():
+    with local_service(api_token="s3cret") as service:
+        assert "answered 401" in one_line_error(
+            compare("--url", service.url, "--seconds", 0.01, "--users", 1)
+        )
+    assert "no answer" in one_line_error(compare("--url", f"http://127.0.0.1:{free_port()}"))

@@ -1,0 +1,122 @@
+"""The shipped HAProxy configuration, before two real replicas that it finds by DNS."""
+
+import json
+import socket
+import socketserver
+import struct
+import sys
+import threading
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+
+from scheduler_service import Client, ServiceError
+from scheduler_service.emulator.cell import EmulatedCell
+from scheduler_service.emulator.local import local_service
+from scheduler_service.emulator.scenario import Scenario
+from scheduler_service.emulator.tally import Tally
+from scheduler_service.emulator.validator import validate
+from tests.support.tools import ROOT, eventually, free_port, need, running
+
+HOSTS, CELLS = ("127.0.0.2", "127.0.0.3"), 16
+
+
+class NameServer(socketserver.BaseRequestHandler):
+    """Answers any name with both hosts."""
+
+    def handle(self):
+        query, connection = self.request
+        question = query[12 : query.index(0, 12) + 5]
+        records = [struct.pack("!HHHIH4s", 0xC00C, 1, 1, 5, 4, socket.inet_aton(host)) for host in HOSTS]
+        head = query[:2] + struct.pack("!5H", 0x8180, 1, len(records), 0, 0)
+        connection.sendto(head + question + b"".join(records), self.client_address)
+
+
+@pytest.fixture
+def cluster():
+    if sys.platform != "linux":
+        pytest.skip("needs several loopback addresses")
+    haproxy, port, address = need("haproxy"), free_port(), f"127.0.0.1:{free_port()}"
+    with ExitStack() as stack:
+        replicas = [stack.enter_context(local_service(host=host, port=port)) for host in HOSTS]
+        names = stack.enter_context(socketserver.UDPServer(("127.0.0.1", 0), NameServer))
+        threading.Thread(target=names.serve_forever).start()
+        stack.callback(names.shutdown)
+        settings = (
+            f"LISTEN={address}",
+            f"REPLICAS=replica:{port}",
+            "NAMESERVER={}:{}".format(*names.server_address),
+        )
+        stack.enter_context(
+            running("env", *settings, haproxy, "-q", "-f", ROOT / "deploy/haproxy/haproxy.cfg")
+        )
+        proxy = stack.enter_context(Client(f"http://{address}"))
+
+        def reaches_both():
+            for number in range(CELLS):
+                proxy.schedule(f"probe-{number}", {"tti": 0, "num_rbs": 1, "users": []})
+            return all(cells_of(replica, "probe") for replica in replicas)
+
+        eventually(reaches_both, ServiceError)
+        yield proxy, replicas
+
+
+def cells_of(replica, prefix):
+    with Client(replica.url) as client:
+        cells = json.loads(client.request("GET", "/v1/cells"))["cells"]
+    return {cell["cell_id"]: cell["ttis"] for cell in cells if cell["cell_id"].startswith(prefix)}
+
+
+def play(proxy, cells, ttis):
+    """Returns the cells' cold starts, the TTIs lost, and the longest round trip."""
+    cold, lost, longest_us = [], 0, 0
+    for _ in range(ttis):
+        for name, cell in cells.items():
+            report = cell.next_report()
+            try:
+                decision = proxy.schedule(name, report)
+            except ServiceError:
+                lost += 1
+                continue
+            validate(report, decision)
+            cell.apply(decision)
+            cold += [name] * (not decision["warm_start"])
+            longest_us = max(longest_us, proxy.round_trip_us)
+    return cold, lost, longest_us
+
+
+def test_cells_stick_to_a_replica_and_go_on_cold_when_it_is_killed(cluster):
+    proxy, (doomed, survivor) = cluster
+    cells = {f"cell-{number}": EmulatedCell(Scenario(), number, Tally()) for number in range(CELLS)}
+    assert play(proxy, cells, 40)[:2] == (list(cells), 0)
+    moving, staying = cells_of(doomed, "cell"), cells_of(survivor, "cell")
+    assert moving
+    assert staying
+    assert moving | staying == dict.fromkeys(cells, 40)
+    assert json.loads(proxy.request("GET", "/v1/cells/cell-3"))["ttis"] == 40
+    killer = threading.Timer(0.05, doomed.process.kill)
+    killer.start()
+    cold, lost, longest_us = play(proxy, cells, 200)
+    killer.join()
+    print(f"{lost} TTIs lost of {200 * CELLS}; the longest round trip took {longest_us:.0f} us")
+    assert sorted(cold) == sorted(moving)
+    assert lost <= 1
+    assert set(cells_of(survivor, "cell")) == set(cells)
+
+
+def test_the_proxy_changes_no_answer(cluster):
+    proxy, (replica, _) = cluster
+    cell, trips_us = EmulatedCell(Scenario(objective="weighted_rate", budget_us=100_000), 0, Tally()), []
+    with Client(replica.url) as direct:
+        for _ in range(2000):
+            report = cell.next_report()
+            values = [
+                client.schedule(f"through-{client is proxy}", report)["value"] for client in (direct, proxy)
+            ]
+            assert values[0] == pytest.approx(values[1], rel=2e-4)
+            trips_us.append((direct.round_trip_us, proxy.round_trip_us))
+    print(
+        "round trip p50 and p99 in us, direct and proxied:",
+        np.percentile(trips_us, [50, 99], axis=0).round().T,
+    )

@@ -31,11 +31,13 @@ PACKAGE_OF_HEADER = {
     "httplib.h": "libcpp-httplib-dev",
 }
 STOCK = ["--scheduler=ns3::PfFfMacScheduler"]
-PUSCH_CQI, POWER_CONTROL = "--ns3::FfMacScheduler::UlCqiFilter=PUSCH_UL_CQI", "--power-control=true"
+STOCK_RR = ["--scheduler=ns3::RrFfMacScheduler"]
+PUSCH_CQI = "--ns3::FfMacScheduler::UlCqiFilter=PUSCH_UL_CQI"
 TUNED_STOCK = {
     "stock_pusch_cqi": [*STOCK, PUSCH_CQI],
-    "stock_power_control": [*STOCK, POWER_CONTROL],
-    "stock_both": [*STOCK, PUSCH_CQI, POWER_CONTROL],
+    "stock_rr": STOCK_RR,
+    "stock_rr_pusch_cqi": [*STOCK_RR, PUSCH_CQI],
+    "stock_rr_pusch_cqi_power_control": [*STOCK_RR, PUSCH_CQI, "--power-control=true"],
 }
 
 
@@ -47,6 +49,7 @@ def compare(
     rbs: Annotated[int, Option(help="6, 15, 25, 50, 75 or 100.")] = 25,
     speed_kmh: Annotated[float, Option(min=0, max=500)] = 3,
     profile: Annotated[Profile, Option(case_sensitive=False)] = "ETU",
+    antenna_gain_db: Annotated[float, Option(help="Net of cables and walls.", min=-30, max=60)] = 10,
     traffic: Annotated[Literal["full", "constant"], Option(case_sensitive=False)] = "full",
     rate_kbps: Annotated[float, Option(help="Each UE's constant or target rate.", min=1, max=1e5)] = 500,
     objective: Annotated[Objective, Option(case_sensitive=False)] = "proportional_fair",
@@ -70,6 +73,7 @@ def compare(
         }
         trace = Path(stack.enter_context(tempfile.TemporaryDirectory()), "fading.txt")
         shared = {"users": users, "rbs": rbs, "seconds": seconds, "traffic": traffic, "rate-kbps": rate_kbps}
+        shared |= {"antenna-gain-db": antenna_gain_db}
         runs: dict[str, list[dict[str, Any]]] = {name: [] for name in schedulers}
         for each_seed in range(seed, seed + seeds):
             fading = Fading(np.random.default_rng(each_seed), 1, rbs, profile, speed_kmh)
@@ -97,9 +101,8 @@ def _build() -> Path:
     missing = [package for program, package in PACKAGE_OF_PROGRAM.items() if not shutil.which(program)]
     missing += [package for header, package in PACKAGE_OF_HEADER.items() if not _has_header(header)]
     if missing:
-        fail(
-            f"packages are missing; on Debian, run: apt-get install --no-install-recommends {' '.join(missing)}"
-        )
+        names = " ".join(missing)
+        fail(f"packages are missing; on Debian, run: apt-get install --no-install-recommends {names}")
     if subprocess.run(["make", "--question", "--silent", "-C", HERE]).returncode:
         say("Building the bridge")
     if subprocess.run(["make", "--silent", "--jobs=2", "-C", HERE], stdout=2).returncode:

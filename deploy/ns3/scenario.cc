@@ -23,7 +23,7 @@ constexpr uint32_t PACKET_BYTES = 500;
 struct Options
 {
     uint32_t users = 10, rbs = 25, seed = 1;
-    double seconds = 3, rateKbps = 500;
+    double seconds = 3, rateKbps = 500, antennaGainDb = 10;
     std::string scheduler = "ns3::HttpUplinkScheduler", traffic = "full", fading;
     bool powerControl = false;
 };
@@ -73,8 +73,11 @@ MakeRadio(const Options& options)
     lte->SetSchedulerType(options.scheduler);
     lte->SetEnbDeviceAttribute("UlBandwidth", UintegerValue(options.rbs));
     lte->SetEnbDeviceAttribute("DlBandwidth", UintegerValue(options.rbs));
-    lte->SetAttribute("PathlossModel", StringValue("ns3::Cost231PropagationLossModel"));
-    lte->SetPathlossModelAttribute("BSAntennaHeight", DoubleValue(50));
+    // COST-231 Hata at 2 GHz from a 30 m mast, as in the emulator, less the antenna's gain.
+    lte->SetAttribute("PathlossModel", StringValue("ns3::LogDistancePropagationLossModel"));
+    lte->SetPathlossModelAttribute("Exponent", DoubleValue(3.52));
+    lte->SetPathlossModelAttribute("ReferenceDistance", DoubleValue(100));
+    lte->SetPathlossModelAttribute("ReferenceLoss", DoubleValue(105.5 - options.antennaGainDb));
     lte->SetAttribute("FadingModel", StringValue("ns3::TraceFadingLossModel"));
     lte->SetFadingModelAttribute("TraceFilename", StringValue(options.fading));
     lte->SetFadingModelAttribute("RbNum", UintegerValue(options.rbs));
@@ -128,6 +131,7 @@ main(int argc, char* argv[])
     flags.AddValue("seconds", "Simulated time that is measured", options.seconds);
     flags.AddValue("traffic", "full or constant", options.traffic);
     flags.AddValue("rate-kbps", "Each UE's constant rate", options.rateKbps);
+    flags.AddValue("antenna-gain-db", "Net of cables and walls", options.antennaGainDb);
     flags.AddValue("fading", "A trace in dB: a row of 10,000 samples for each RB", options.fading);
     flags.AddValue("scheduler", "Its ns-3 type", options.scheduler);
     flags.AddValue("power-control", "ns-3's own, for its own schedulers", options.powerControl);

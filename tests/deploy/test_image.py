@@ -19,7 +19,7 @@ CACHE = "/var/cache/uplink-scheduler"
 @pytest.fixture
 def buildah(tmp_path):
     """With a store of its own, which holds the built image."""
-    tools = {name: need(name) for name in ("buildah", "podman", "mmdebstrap")}
+    tools = {name: need(name) for name in ("buildah", "mmdebstrap")}
     if os.getuid():
         lacking("root, to build in a chroot")
     store = f"--root={tmp_path}/store", f"--runroot={tmp_path}/run", "--storage-driver=vfs"
@@ -33,7 +33,12 @@ def buildah(tmp_path):
         base,
         *sources or ["/etc/apt/sources.list"],
     )
-    output_of(tools["podman"], *store, "import", base, "localhost/base")
+    for step in (
+        ("from", "--name=base", "scratch"),
+        ("add", "base", base, "/"),
+        ("commit", "--rm", "base", "base"),
+    ):
+        output_of(tools["buildah"], *store, *step)
     download = "download", "--python-version=3.11", "--only-binary=:all:", "--dest", wheels
     output_of(sys.executable, "-m", "pip", *download, "-r", ROOT / "deploy/requirements.txt", "setuptools")
     arguments = "BASE_IMAGE=localhost/base", "PIP_NO_INDEX=1", "PIP_FIND_LINKS=/wheels"

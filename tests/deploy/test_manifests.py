@@ -1,4 +1,4 @@
-"""The Compose file, the Dockerfile and the Kubernetes manifests, as far as they can be checked without running."""
+"""Compose, the image's pins and the Kubernetes manifests, as far as they can be checked without running."""
 
 import tomllib
 

@@ -14,12 +14,19 @@ from scheduler_service.solver.clock import has_time, lap
 from scheduler_service.solver.core import find_losses, keep_within, price_core, select_core
 from scheduler_service.solver.incumbent import fill_gaps, offer_trial, revalue, tidy_incumbent
 from scheduler_service.solver.moves import prepare_moves
+from scheduler_service.solver.packing import pack_most_users
 from scheduler_service.solver.pricing import price_table, trace_table_path
 from scheduler_service.solver.resize import resize_incumbent
 from scheduler_service.solver.search import sweep_labels
 from scheduler_service.solver.shortlist import select_shortlist
 from scheduler_service.solver.start import keep_prices, normalise, set_first_prices
-from scheduler_service.solver.state import MAX_BEAM, MAX_CANDIDATES, copy_allocation, resolution
+from scheduler_service.solver.state import (
+    MAX_BEAM,
+    MAX_CANDIDATES,
+    MAX_PACKED_USERS,
+    copy_allocation,
+    resolution,
+)
 
 _CLOSED_GAP = 1e-6  # about what a float32 pass can prove
 _SEARCH_GAP = 0.12  # over the number of grants: a search succeeds only if each loses little
@@ -86,9 +93,27 @@ def _set_out(table: Record, solver: Record, hint: Record, last: Record, warm: Re
     assign_path(table, solver, -np.inf)
     fill_gaps(table, solver)
     offer_trial(table, solver)
+    if solver.has_bonus and table.num_users <= MAX_PACKED_USERS and has_time(solver, 0):
+        _settle_grant_count(table, solver, warm)
     if solver.grant_limit == 0:
         solver.bound = solver.value
     lap(solver, clock.ALLOCATE)
+
+
+@inline
+def _settle_grant_count(table: Record, solver: Record, warm: Record) -> None:
+    """If the incumbent leaves users out, either serve more of them or prove that no more fit."""
+    num_grants = 0
+    for user in range(table.num_users):
+        num_grants += solver.incumbent.width[user] > 0
+    if num_grants < solver.grant_limit:
+        num_grants = pack_most_users(table, solver)
+        fill_gaps(table, solver)
+        offer_trial(table, solver)
+    if num_grants < solver.grant_limit:
+        solver.grant_limit, solver.is_limited = num_grants, True
+        set_first_prices(table, solver, warm)
+        _renew_bound(table, solver, warm)
 
 
 @kernel

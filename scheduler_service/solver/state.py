@@ -21,6 +21,7 @@ MAX_BEAM = 4096
 MAX_LABELS = 1 << 18
 WORD_BITS = 64
 MAX_WORDS = MAX_USERS // WORD_BITS
+MAX_PACKED_USERS = 12
 HASH_BITS = 15
 NO_LIMIT = 1 << 62
 
@@ -194,6 +195,9 @@ SOLVER = record_type(
     owner=(np.int64, MAX_RBS + 1),
     surplus=(np.float32, (MAX_RBS, MAX_USERS + LANES)),  # by width and user, at the warm RB prices
     recent_paths=(np.int64, 64),  # hashes of the paths already tried
+    next_end=(np.int8, (128, LANES)),  # these three serve packing.py
+    end_of_set=(np.int8, 1 << MAX_PACKED_USERS),
+    size_of_set=(np.int8, 1 << MAX_PACKED_USERS),
     trial=ALLOCATION,
     ranges=SIDE,
     users=SIDE,

@@ -16,30 +16,30 @@ from scheduler_service.solver.shortlist import price_shortlist
 from scheduler_service.solver.state import copy_prices, fill_prices
 from scheduler_service.solver.steps import count_excess, take_polyak_step, take_stride
 
-_SHORTLIST_STEPS = 14
-_STRIDE_ROUNDS = 2  # later rounds take Polyak's steps
-_FIRST_STRIDE, _WIDEST_GAP = 0.017, 0.05  # a share of the gap, which counts as at most this wide
-_STEPS_BEFORE_PROPOSALS = 7
-_AVERAGING = 0.25  # the newest prices' share in their mean
-_ENOUGH_GAP_PER_RB = 0.03
-_FIRST_BOLDNESS, _BOLDER, _SHYER = 0.3, 1.3, 0.85
+_SHORTLIST_STEPS = 28
+_ROUNDS_PER_RESTART = 8
+_FIRST_STRIDE, _WIDEST_GAP = 0.026, 0.18  # a share of the gap, which counts as at most this wide
+_STEPS_BEFORE_PROPOSALS = 8
+_AVERAGING = 0.15  # the newest prices' share in their mean
+_ENOUGH_GAP_PER_RB = 0.09
+_FIRST_BOLDNESS, _BOLDER, _SHYER = 0.7, 1.6, 0.6
 
 _CORE_STEPS, _CORE_STEPS_BEFORE_PROPOSALS = 20, 3
 _CORE_PATIENCE, _CORE_SHYER = 4, 0.7
-_CORE_ENOUGH_GAP = 1e-3  # from here the search is quicker than more steps
+_CORE_ENOUGH_GAP = 5e-4  # from here the search is quicker than more steps
 
 
 @kernel
 def ascend_on_shortlist(table: Record, solver: Record) -> None:
     """After `price_table`: step, and end at the steps' mean or their best, whichever bounds lower."""
     num_users, bound, best = table.num_users, solver.table_bound, solver.table_bound
-    if solver.rounds == 1 or solver.rounds % 4 == 0:
+    if solver.rounds % _ROUNDS_PER_RESTART == 1:
         _forget_steps(table, solver)
     copy_prices(solver.prices, solver.mean_prices, num_users)
     copy_prices(solver.prices, solver.best_prices, num_users)
     for step in range(_SHORTLIST_STEPS):
         count_excess(table, solver)
-        if solver.rounds <= _STRIDE_ROUNDS:
+        if solver.rounds == 1:
             take_stride(table, solver)
         else:
             _scale_steps(table, solver, True)
@@ -50,10 +50,10 @@ def ascend_on_shortlist(table: Record, solver: Record) -> None:
         if bound < best:
             best = bound
             copy_prices(solver.prices, solver.best_prices, num_users)
-        if step % 2 and (solver.rounds > 1 or step >= _STEPS_BEFORE_PROPOSALS):
+        if solver.rounds > 1 or step >= _STEPS_BEFORE_PROPOSALS:
             _propose_path(table, solver)
         is_enough = (best - solver.value) * table.num_rbs <= _ENOUGH_GAP_PER_RB * solver.gap_scale
-        if is_enough or not has_time(solver, 3):
+        if is_enough or not has_time(solver, 4):
             break
     copy_prices(solver.mean_prices, solver.prices, num_users)
     if price_shortlist(table, solver) > best:

@@ -29,12 +29,13 @@ from scheduler_service.solver.state import (
 )
 
 _CLOSED_GAP = 1e-6  # about what a float32 pass can prove
-_SEARCH_GAP = 0.12  # over the number of grants: a search succeeds only if each loses little
-_ROUNDS_BEFORE_SEARCH = 3  # at the latest
-_SHORTLIST_PER_RB, _SHORTLIST_GROWTH = 7.0, 0.25
-_FIRST_CORE_PER_RB, _CORE_GROWTH = 15.0, 1.5
 _PASSES_PER_ROUND = 3  # the least time that a round on the table needs
-_FIRST_BEAM, _BEAM_GROWTH = 8, 3
+# These, and the constants in `ascent`, `steps` and `resize`, were fitted to the benchmark's workloads.
+# They change how soon a proof comes, never whether it is true.
+_SHORTLIST_PER_RB, _SHORTLIST_GROWTH = 7.5, 0.3
+_MOST_RESIZES = 3
+_FIRST_CORE_PER_RB, _CORE_GROWTH, _NS_PER_CANDIDATE = 60.0, 1.4, 40
+_FIRST_BEAM, _BEAM_GROWTH = 8, 5
 
 
 @entry
@@ -131,23 +132,23 @@ def _renew_bound(table: Record, solver: Record, warm: Record) -> None:
 
 @inline
 def _work_on_table(table: Record, solver: Record, warm: Record) -> bool:
-    """Improve the prices and the incumbent; if a search is then worth while, select its core."""
+    """Improve the prices and the incumbent; if a gap and time are left, select a core to search."""
     per_rb = _SHORTLIST_PER_RB * (1 + _SHORTLIST_GROWTH * solver.rounds) * 4 / (3 + table.row_length / LANES)
     select_shortlist(table, solver, solver.table_bound - solver.value, int(per_rb * table.num_rbs))
     ascend_on_shortlist(table, solver)
     lap(solver, clock.PRICES)
     _renew_bound(table, solver, warm)
-    num_grants = max(solver.path.length, 1)
     if not _is_within(solver, _CLOSED_GAP) and assign_path(table, solver, solver.value):
         offer_trial(table, solver)
-    if not _is_within(solver, _CLOSED_GAP) and has_time(solver, 1):
-        resize_incumbent(table, solver)
+    for _ in range(_MOST_RESIZES):
+        if _is_within(solver, _CLOSED_GAP) or not has_time(solver, 1) or not resize_incumbent(table, solver):
+            break
     lap(solver, clock.ALLOCATE)
-    gap, core = solver.table_bound - solver.value, solver.core
-    is_early = gap * num_grants > _SEARCH_GAP * solver.gap_scale and solver.rounds <= _ROUNDS_BEFORE_SEARCH
-    if is_early or _is_within(solver, _CLOSED_GAP) or not has_time(solver, 5):
+    if _is_within(solver, _CLOSED_GAP) or not has_time(solver, _PASSES_PER_ROUND):
         return False
-    select_core(table, solver, gap, int(core.wanted_size))
+    gap, core = solver.table_bound - solver.value, solver.core
+    affordable_size = max((solver.deadline_ns - clock_ns()) // _NS_PER_CANDIDATE, 4 * table.num_rbs)
+    select_core(table, solver, gap, min(int(core.wanted_size), affordable_size))
     core.is_complete = core.reach >= gap
     core.wanted_size = min(core.wanted_size * _CORE_GROWTH, MAX_CANDIDATES / 2)
     lap(solver, clock.SEARCH)

@@ -17,14 +17,14 @@ from scheduler_service.table import row_of
 
 _NO_STEP = -1
 _BOUNDARIES = MAX_RBS + 1
-_LEEWAY = 0.5  # how far a border may move, as a share of the mean width
+_LEEWAY = 0.6  # how far a border may move, as a share of the mean width
 _NEAR_MISS_RBS = 0.5  # an unserved user joins if its offer falls short by less than this many RBs' worth
 _AFRESH_GAP = 0.003
 
 
 @kernel
-def resize_incumbent(table: Record, solver: Record) -> None:
-    """After `price_table`, with a shortlist."""
+def resize_incumbent(table: Record, solver: Record) -> bool:
+    """After `price_table`, with a shortlist. Returns whether moving the borders gained anything."""
     find_favourites(table, solver)
     if solver.is_limited and solver.table_bound - solver.value > _AFRESH_GAP * solver.gap_scale:
         # With few grants, longest paths seldom have the right number of ranges.
@@ -39,6 +39,7 @@ def resize_incumbent(table: Record, solver: Record) -> None:
     offer_trial(table, solver)
     if solver.value > value_before:
         _reassign_trial(table, solver)
+    return bool(solver.value > value_before)
 
 
 @kernel

@@ -8,9 +8,9 @@ from scheduler_service.native.jit import inline
 from scheduler_service.native.machine import at, larger
 from scheduler_service.native.records import Record
 
-_STRIDE_GROWTH, _STRIDE_SHRINKAGE = 1.25, 0.6  # while the sign holds, and when it turns
-_PUSH_PER_EXCESS, _MOST_EXCESS = 0.2, 5.0
-_DEFLECTION = 0.6  # the share of the last direction that a Polyak step keeps
+_STRIDE_GROWTH, _STRIDE_SHRINKAGE = 1.4, 0.5  # while the sign holds, and when it turns
+_PUSH_PER_EXCESS, _MOST_EXCESS = 0.15, 5.0
+_DEFLECTION = 0.47  # the share of the last direction that a Polyak step keeps
 _MOST_POLYAK_EXCESS = 9.0
 
 

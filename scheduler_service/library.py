@@ -101,7 +101,7 @@ def solve(
         for user, rbs in warm_start.grants.items():
             work.last_allocation["start"][user], work.last_allocation["width"][user] = rbs.start, len(rbs)
     work_limit = int(min(_or_no_limit(max_iterations), NO_LIMIT))
-    slack, _ = solve_table(
+    slack, _, _ = solve_table(
         work.table, work.solver, work.allocation, work.last_allocation, warm, deadline_ns, work_limit
     )
     starts, widths = (work.allocation[name][:num_users].tolist() for name in ("start", "width"))

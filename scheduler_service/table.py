@@ -4,6 +4,8 @@ Granting a range to a user is worth ``bonus[user] + weight[user] * entry``. Entr
 for speed; weights and bonuses are float64, so neither a huge weight nor a constant that dwarfs
 the entries costs precision. Ranges are numbered by width, then by start. A range's row holds
 one entry per user, padded to whole lanes.
+
+The widest ranges may be left out, if each user has a ceiling for their widths (see solver/wide.py).
 """
 
 import numpy as np
@@ -22,16 +24,19 @@ TABLE = record_type(
     num_rbs=np.int64,
     num_free_rbs=np.int64,  # at least as many as any allocation can use
     max_grants=np.int64,
-    num_widths=np.int64,
+    num_legal_widths=np.int64,
+    num_widths=np.int64,  # those whose ranges have rows
+    first_ceiling=np.int64,  # the widths from this index on have ceilings; it is at most num_widths
     row_length=np.int64,
     free=(np.uint8, MAX_RBS + 1),  # 0 for an RB that is in no grantable range
     widths=(np.int64, MAX_RBS),  # ascending
     first_range=(np.int64, MAX_RBS + 1),  # by index into widths
-    width_index=(np.int64, MAX_RBS + 1),  # by width; -1 for an illegal one
+    width_index=(np.int64, MAX_RBS + 1),  # by width; -1 for one without rows
     weight=(np.float64, MAX_USERS),  # positive
     bonus=(np.float64, MAX_USERS),
     best_entry=(np.float32, MAX_USERS),  # filled by survey, like the next
     best_of_width=(np.float32, (MAX_RBS, MAX_USERS + LANES)),
+    ceiling=(np.float32, (MAX_RBS, MAX_USERS + LANES)),  # likewise; no entry of that width is higher
     entries=(np.float32, MAX_RANGES * MAX_USERS),
 )
 
@@ -53,7 +58,25 @@ def lay_out(table: Record, num_users: int, num_rbs: int, legal_width: Array) -> 
             table.widths[count], table.width_index[width] = width, count
             table.first_range[count + 1] = table.first_range[count] + num_rbs - width + 1
             count += 1
-    table.num_widths = count
+    table.num_widths = table.num_legal_widths = table.first_ceiling = count
+
+
+@kernel
+def leave_out_wide_ranges(table: Record, always_kept: int, widest: int) -> None:
+    """Ask for ceilings above the first of these widths, and drop the rows above both."""
+    for index in range(table.num_legal_widths - 1, 0, -1):
+        if table.widths[index] > always_kept:
+            table.first_ceiling = index
+        if table.widths[index] > max(widest, always_kept):
+            table.num_widths, table.width_index[table.widths[index]] = index, -1
+
+
+@entry
+def restore_wide_ranges(table: Record) -> None:
+    """Give every legal range a row again. The table must then be filled afresh."""
+    table.num_widths = table.num_legal_widths
+    for index in range(table.num_widths):
+        table.width_index[table.widths[index]] = index
 
 
 @entry
@@ -71,7 +94,7 @@ def row_of(table: Record, width_index: int, start: int) -> int:
 
 @inline
 def entry_of(table: Record, user: int, start: int, width: int) -> float:
-    """The entry of any range inside the band; FORBIDDEN if its width is illegal."""
+    """The entry of any range inside the band; FORBIDDEN if its width has no rows."""
     index = table.width_index[at(width)]
     return table.entries[at(row_of(table, index, start) + user)] if index >= 0 else FORBIDDEN
 

@@ -9,6 +9,7 @@ from scheduler_service.native.jit import ENTRIES
 from tests.support.tools import ROOT, output_of
 
 RERUN = [
+    "tests/solver/test_wide.py",
     "tests/scheduling/test_properties.py",
     "tests/scheduling/test_intake.py",
     "tests/solver/test_solve.py",

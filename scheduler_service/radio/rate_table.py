@@ -25,7 +25,7 @@ from scheduler_service.native.lanes import (
 from scheduler_service.native.records import Record
 from scheduler_service.radio.link import ALL_MODULATIONS
 from scheduler_service.radio.lte import RB_BANDWIDTH_HZ
-from scheduler_service.radio.snr import load_group, rounding_margin, snr_of_width
+from scheduler_service.radio.snr import load_group, rounding_margin, snr_ceiling, snr_of_width
 from scheduler_service.table import FORBIDDEN, row_of
 
 _NATS_PER_BIT = math.log(2)
@@ -42,6 +42,19 @@ def fill_rate_table(table: Record, channel: Record, link: Record) -> None:
                 _transport_block_rows(table, channel, link, index, column)
             else:
                 _shannon_rows(table, channel, link, index, column)
+        for index in range(table.first_ceiling, table.num_legal_widths):
+            store(table.ceiling[index], column, _ceiling(channel, link, table.widths[index]))
+
+
+@inline
+def _ceiling(channel: Record, link: Record, width: int) -> Lanes:
+    """Bits that no range of this width exceeds, even with every modulation allowed."""
+    group, snr = channel.group, snr_ceiling(channel, width)
+    step = rank(load_steps(link.steps), snr * load(group.snr_offset, 0))
+    most_bits = look_up(load_steps(link.best_bits[ALL_MODULATIONS, width]), step)
+    if not link.is_lte:
+        most_bits = _log2_of_one_plus(snr) * (RB_BANDWIDTH_HZ * width * link.tti_s * (1 + 1e-4))
+    return where(load(group.modulations, 0) > 0.0, minimum(most_bits, load(group.buffer_bits, 0)), FORBIDDEN)
 
 
 @inline

@@ -10,10 +10,13 @@ import math
 import numpy as np
 
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import LANES, bits, fill, load, minimum, store
+from scheduler_service.native.lanes import LANES, Lanes, bits, fill, load, minimum, store, where
 from scheduler_service.native.machine import at
 from scheduler_service.native.records import Record
 from scheduler_service.radio.channel import NEPERS_PER_DB, linear
+
+_PREFIX_REUSE = 1.2
+_HIGHEST_SNR = 1e30  # beyond what the limits on gain and power allow
 
 
 @inline
@@ -26,7 +29,7 @@ def rounding_margin(width: int) -> float:
 def load_group(channel: Record, first_column: int, num_columns: int) -> None:
     """Gather the users of sixteen columns of the table into `channel.group`."""
     group, num_rbs = channel.group, channel.num_rbs
-    has_peak_lists = False
+    has_peak_lists, group.prefix_width = False, 0
     for lane in range(LANES):
         # Spare lanes repeat the last user, so that their arithmetic stays finite.
         user = channel.reporter[min(first_column + lane, num_columns - 1)]
@@ -130,3 +133,25 @@ def _snr_under_peak_lists(channel: Record, width: int) -> None:
             noise, signal = noise + term, signal + snr * term
         store(group.snr, start * LANES, signal / noise)
         store(group.limit_mw, start * LANES, power_mw)
+
+
+@kernel
+def snr_ceiling(channel: Record, width: int) -> Lanes:
+    """An SNR that no range of this width exceeds. Call it for rising widths, after `load_group`.
+
+    It costs little, because one prefix sum serves every range of several widths.
+    """
+    group, regulariser = channel.group, 0.0 if channel.zero_forcing else 1.0
+    if width > group.prefix_width * _PREFIX_REUSE:  # a narrower width's power is higher, so it errs upwards
+        power_mw = minimum(load(group.max_power_mw, 0) / width, load(group.highest_peak_mw, 0))
+        group.prefix_width, noise = width, fill(0.0)
+        for cell in range(0, channel.num_rbs * LANES, LANES):
+            noise = noise + 1.0 / (regulariser + power_mw * load(group.gain, cell))
+            store(group.noise_prefix, cell + LANES, noise)
+    least = fill(np.inf)
+    for cell in range(0, (channel.num_rbs - width + 1) * LANES, LANES):
+        least = minimum(
+            least, load(group.noise_prefix, cell + width * LANES) - load(group.noise_prefix, cell)
+        )
+    least = least - load(group.noise_prefix, channel.num_rbs * LANES) * (2 * rounding_margin(channel.num_rbs))
+    return minimum(where(least > 0.0, width / least, np.inf) * (1 + 1e-4), _HIGHEST_SNR) - regulariser

@@ -19,9 +19,12 @@ from scheduler_service.table import (
 
 
 @entry
-def round_robin(tti: Record, channel: Record, cell: Record, table: Record) -> None:
-    """Equal adjacent shares in turn, the first user rotating each TTI."""
-    users_left = _clear(tti, channel, table)
+def round_robin(tti: Record, channel: Record, cell: Record, table: Record) -> bool:
+    """Equal adjacent shares in turn, the first user rotating each TTI.
+
+    Returns whether ranges that the table leaves out might have changed the answer.
+    """
+    users_left, widest_share = _clear(tti, channel, table), 0
     rb, rbs_left, grants_left = 0, table.num_free_rbs, table.max_grants
     first_user = _nth_servable(table, cell.num_ttis % max(users_left, 1))
     for turn in range(table.num_users):
@@ -32,6 +35,7 @@ def round_robin(tti: Record, channel: Record, cell: Record, table: Record) -> No
             rb += 1
         share = max(rbs_left // min(users_left, grants_left), narrowest_width(table, user))
         share, users_left = min(share, channel.free_run[rb]), users_left - 1
+        widest_share = max(widest_share, share)
         if tti.objective == MIN_POWER:
             start, width, _ = best_inside(table, user, rb, rb + share)
         else:
@@ -41,6 +45,9 @@ def round_robin(tti: Record, channel: Record, cell: Record, table: Record) -> No
             tti.allocation.start[user], tti.allocation.width[user] = start, width
             rb, rbs_left, grants_left = rb + share, rbs_left - share, grants_left - 1
     _grant_one_if_empty(tti, table)
+    if table.num_widths == table.num_legal_widths:
+        return False
+    return bool(grants_left == table.max_grants or widest_share >= table.widths[table.num_widths])
 
 
 @inline
@@ -54,10 +61,12 @@ def _nth_servable(table: Record, count: int) -> int:
 
 @inline
 def _useful_width(table: Record, user: int, start: int, share: int) -> int:
-    """The widest grantable range from `start`, unless a narrower one carries all that the user can."""
-    widest = 0
+    """The widest grantable range from `start`, unless a narrower one carries all that any share could."""
+    widest, best = 0, FORBIDDEN
+    for index in range(table.num_widths):
+        best = max(best, table.best_of_width[index, user]) if table.widths[index] <= share else best
     for width in range(1, share + 1):
-        if entry_of(table, user, start, width) >= table.best_entry[user]:
+        if entry_of(table, user, start, width) >= best > FORBIDDEN:
             return width
         if entry_of(table, user, start, width) > FORBIDDEN:
             widest = width

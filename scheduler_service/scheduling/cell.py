@@ -5,7 +5,7 @@ import logging
 import math
 from typing import NamedTuple
 
-from scheduler_service.limits import OPTIMAL_GAP
+from scheduler_service.limits import MAX_RBS, OPTIMAL_GAP
 from scheduler_service.native.machine import now_ns
 from scheduler_service.native.records import new_record, part_of
 from scheduler_service.radio.power_table import fill_power_table
@@ -15,21 +15,17 @@ from scheduler_service.scheduling.grants import make_grants
 from scheduler_service.scheduling.intake import Order
 from scheduler_service.scheduling.memory import CELL
 from scheduler_service.scheduling.problem import pose_problem
-from scheduler_service.scheduling.workspace import CANONICAL_DUAL, MIN_POWER, Workspace
+from scheduler_service.scheduling.workspace import CANONICAL_DUAL, MIN_POWER, SOLVERS, Workspace
 from scheduler_service.solver.driver import solve_table
 from scheduler_service.solver.state import NO_LIMIT
-from scheduler_service.table import survey
+from scheduler_service.table import restore_wide_ranges, survey
 
 logger = logging.getLogger(__name__)
 
-# By solver. The dual solver sets out from round robin, so that it is never worse, at any budget.
-_FIRST_ANSWER = (baselines.round_robin, baselines.greedy, baselines.riding_peaks, baselines.round_robin)
-
-# The solver stops this long before the budget ends: time for the response, and for a short stall.
-_RESERVE_NS = 60_000
-_RESERVE_NS_PER_USER = 400
-_RESERVE_SHARE = 0.03
-
+_BASELINES = {
+    SOLVERS.index(each.__name__): each
+    for each in (baselines.greedy, baselines.riding_peaks, baselines.round_robin)
+}
 _RESPONSE = b'{"cell_id":%b,"tti":%d,"status":"%b","value":%a,%b,"warm_start":%b,"solve_us":%.1f,%b'
 _Made = tuple[int, float, float, float, float]
 
@@ -59,10 +55,10 @@ class Cell:
         """Decide the TTI that `load_report` has put in the workspace."""
         began_ns = now_ns()
         self.fill_table(order, work)
-        _FIRST_ANSWER[order.solver](work.tti, work.channel, self.memory, work.table)
         if order.solver == CANONICAL_DUAL:
             slack, is_warm, made = self._optimise(order, work, arrival_ns)
         else:
+            _BASELINES[order.solver](work.tti, work.channel, self.memory, work.table)
             slack, is_warm, made = None, False, self._make_grants(order, work)
         solve_us = (now_ns() - began_ns) / 1e3
         length, utility, earned, overrated, unit = made
@@ -85,31 +81,31 @@ class Cell:
                 work.response_text[:length],
             )
         )
+        if gap and not is_optimal and work.solver["rounds"]:  # with no round, the budget was simply too small
+            work.deadlines.learn(order.budget_us, now_ns() - arrival_ns)
         return Answer(text, is_optimal, gap, is_warm, solve_us)
 
     def fill_table(self, order: Order, work: Workspace) -> None:
         """Pose the problem, and fill and survey its table."""
-        pose_problem(work.tti, work.channel, order.link, self.memory, work.table, order.target_bler)
+        is_dual = order.solver == CANONICAL_DUAL
+        pose_problem(work.tti, work.channel, order.link, self.memory, work.table, order.target_bler, is_dual)
         if order.objective == MIN_POWER:
-            fill_power_table(work.table, work.channel, order.link, order.solver == CANONICAL_DUAL)
+            fill_power_table(work.table, work.channel, order.link, is_dual)
         else:
             fill_rate_table(work.table, work.channel, order.link)
         survey(work.table)
 
     def _optimise(self, order: Order, work: Workspace, arrival_ns: int) -> tuple[float | None, bool, _Made]:
         """Returns how far the bound lies above the table's value, or None if the solver failed."""
-        usable_ns = int(order.budget_us * 1e3 * (1 - _RESERVE_SHARE))
-        deadline_ns = arrival_ns + usable_ns - _RESERVE_NS - _RESERVE_NS_PER_USER * order.num_users
+        deadline_ns = arrival_ns + work.deadlines.solver_ns(order.budget_us, order.num_users)
         try:
-            slack, is_warm = solve_table(
-                work.table,
-                work.solver,
-                work.allocation,
-                work.last_allocation,
-                self.warm,
-                deadline_ns,
-                self.max_iterations,
-            )
+            slack, is_warm, lacks_ranges = self._solve(work, deadline_ns)
+            if lacks_ranges:
+                self.warm["widest_needed"] = MAX_RBS
+                restore_wide_ranges(work.table)
+                fill_rate_table(work.table, work.channel, order.link)
+                survey(work.table)
+                slack, is_warm, _ = self._solve(work, deadline_ns)
             return slack, is_warm, self._make_grants(order, work)
         except Exception:
             self.solver_errors += 1
@@ -120,6 +116,20 @@ class Cell:
             self.warm["num_rbs"] = 0
             baselines.greedy(work.tti, work.channel, self.memory, work.table)
             return None, False, self._make_grants(order, work)
+
+    def _solve(self, work: Workspace, deadline_ns: int) -> tuple[float, bool, bool]:
+        """The solver sets out from round robin's answer, so that it is never worse, at any budget."""
+        if baselines.round_robin(work.tti, work.channel, self.memory, work.table):
+            return math.inf, False, True
+        return solve_table(
+            work.table,
+            work.solver,
+            work.allocation,
+            work.last_allocation,
+            self.warm,
+            deadline_ns,
+            self.max_iterations,
+        )
 
     def _make_grants(self, order: Order, work: Workspace) -> _Made:
         return make_grants(work.tti, work.channel, order.link, self.memory, work.table)

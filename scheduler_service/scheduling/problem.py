@@ -2,20 +2,22 @@
 
 import math
 
+from scheduler_service.limits import MAX_RBS
 from scheduler_service.native.jit import entry, inline
 from scheduler_service.native.records import Record
 from scheduler_service.radio.channel import count_free_runs, linear
 from scheduler_service.scheduling import workspace as fields
 from scheduler_service.scheduling.memory import recall_users
 from scheduler_service.scheduling.retransmissions import place_retransmissions
-from scheduler_service.table import lay_out
+from scheduler_service.table import lay_out, leave_out_wide_ranges
 
 _LEAST_RELATIVE_WEIGHT = 1e-200
+_CROWD_OF_USERS, _ALWAYS_KEPT_WIDTH = 17, 10
 
 
 @entry
 def pose_problem(
-    tti: Record, channel: Record, link: Record, cell: Record, table: Record, target_bler: float
+    tti: Record, channel: Record, link: Record, cell: Record, table: Record, target_bler: float, is_dual: bool
 ) -> None:
     """Recall the users, place retransmissions, and lay the table out for those with new data."""
     recall_users(tti, cell, target_bler)
@@ -39,6 +41,11 @@ def pose_problem(
             tti.weight_unit = max(tti.weight_unit, reported[fields.WEIGHT])
             num_columns += 1
     lay_out(table, num_columns, channel.num_rbs, link.legal_width)
+    # If the smallest block is allowed, a user whom no narrow range can serve has no wide one either.
+    may_leave_out = is_dual and tti.objective != fields.MIN_POWER and link.payload_bits[1, 0] > 0
+    if may_leave_out and num_columns >= _CROWD_OF_USERS:
+        widest = int(cell.warm.widest_needed) if cell.warm.num_rbs else MAX_RBS
+        leave_out_wide_ranges(table, _ALWAYS_KEPT_WIDTH, widest)
     _weigh_users(tti, channel, link, cell, table)
 
 

@@ -13,7 +13,7 @@ from scheduler_service.scheduling.cell import Cell
 from scheduler_service.scheduling.intake import load_report
 from scheduler_service.scheduling.report import Objective, SolverName
 from scheduler_service.scheduling.workspace import workspace
-from scheduler_service.table import lay_out_open_band
+from scheduler_service.table import lay_out_open_band, restore_wide_ranges
 
 logger = logging.getLogger(__name__)
 
@@ -29,6 +29,7 @@ def warm_up() -> None:
         logger.warning(COMPILING)
     work, cell = workspace(), Cell("warm-up")
     lay_out_open_band(work.table, 0, 1, 0)
+    restore_wide_ranges(work.table)
     users = [
         {"id": user, "gains_db": [(7 * user + 3 * rb) % 11 - 15 for rb in range(12)], "target_rate_bps": 1e5}
         for user in range(5)

@@ -8,6 +8,7 @@ import numpy as np
 from scheduler_service.limits import MAX_RBS, MAX_USERS
 from scheduler_service.native.records import new_record, part_of, record_type
 from scheduler_service.radio.channel import CHANNEL
+from scheduler_service.scheduling.deadline import Deadlines
 from scheduler_service.scheduling.decision import Reason
 from scheduler_service.scheduling.report import Objective, SolverName
 from scheduler_service.solver.state import SOLVER
@@ -77,6 +78,7 @@ class Workspace:
         self.tti, self.channel = new_record(TTI), new_record(CHANNEL)
         self.allocation = part_of(self.tti, "allocation")
         self.last_allocation = part_of(self.tti, "last_allocation")
+        self.deadlines = Deadlines()
         self.reader = new_record(READER)
         self.request_text = memoryview(self.reader["text"])
         self.response_text = memoryview(self.tti["response_text"])

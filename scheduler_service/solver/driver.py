@@ -27,12 +27,14 @@ from scheduler_service.solver.state import (
     copy_allocation,
     resolution,
 )
+from scheduler_service.solver.wide import bound_wide_ranges, remember_widths
 
 _CLOSED_GAP = 1e-6  # about what a float32 pass can prove
 _PASSES_PER_ROUND = 3  # the least time that a round on the table needs
 # These, and the constants in `ascent`, `steps` and `resize`, were fitted to the benchmark's workloads.
 # They change how soon a proof comes, never whether it is true.
 _SHORTLIST_PER_RB, _SHORTLIST_GROWTH = 7.5, 0.3
+_CLEARLY_WIDER, _PASSES_TO_START_AGAIN = 0.02, 50
 _MOST_RESIZES = 3
 _FIRST_CORE_PER_RB, _CORE_GROWTH, _NS_PER_CANDIDATE = 60.0, 1.4, 40
 _FIRST_BEAM, _BEAM_GROWTH = 8, 5
@@ -47,18 +49,20 @@ def solve_table(
     warm: Record,
     deadline_ns: int,
     max_iterations: int,
-) -> tuple[float, bool]:
+) -> tuple[float, bool, bool]:
     """Improve `allocation` in place. `last` and `warm` come from the previous problem, of any shape.
 
-    Returns the most by which any allocation can be better, and whether the start was warm. The
-    first pass runs whatever the limits: it costs less than the table did, and gives a bound.
+    Returns the most by which any allocation can be better, whether the start was warm, and whether
+    to solve again with the ranges that the table leaves out. The first pass runs whatever the
+    limits: it costs less than the table did, and gives a bound.
     """
     is_warm = warm.num_rbs > 0
     clock.start(table, solver, deadline_ns, max_iterations)
     _set_out(table, solver, allocation, last, warm)
     solver.core.is_complete, solver.rounds = False, 0
     solver.core.wanted_size, solver.search.wanted_beam = _FIRST_CORE_PER_RB * table.num_rbs, _FIRST_BEAM
-    while not _is_within(solver, _CLOSED_GAP) and has_time(
+    lacks_ranges = solver.wide_bound > solver.bound + _CLEARLY_WIDER * abs(solver.bound)
+    while not (lacks_ranges or _is_within(solver, _CLOSED_GAP)) and has_time(
         solver, 0 if solver.core.is_complete else _PASSES_PER_ROUND
     ):
         solver.rounds += 1
@@ -69,7 +73,10 @@ def solve_table(
     tidy_incumbent(table, solver)
     copy_allocation(solver.incumbent, allocation, table.num_users)
     lap(solver, clock.ALLOCATE)
-    return max(solver.bound - solver.value, 0.0) * solver.unit, is_warm
+    if remember_widths(table, solver, warm):
+        lacks_ranges |= has_time(solver, _PASSES_TO_START_AGAIN)
+        copy_allocation(solver.incumbent, last, table.num_users)
+    return max(max(solver.bound, solver.wide_bound) - solver.value, 0.0) * solver.unit, is_warm, lacks_ranges
 
 
 @inline
@@ -88,7 +95,7 @@ def _set_out(table: Record, solver: Record, hint: Record, last: Record, warm: Re
         offer_trial(table, solver)
     set_first_prices(table, solver, warm)
     lap(solver, clock.START)
-    solver.bound = np.inf
+    solver.bound, solver.wide_bound, solver.widest_needed = np.inf, np.inf, 0
     _renew_bound(table, solver, warm)
     solver.recent_paths[:] = 0
     assign_path(table, solver, -np.inf)
@@ -97,7 +104,7 @@ def _set_out(table: Record, solver: Record, hint: Record, last: Record, warm: Re
     if solver.has_bonus and table.num_users <= MAX_PACKED_USERS and has_time(solver, 0):
         _settle_grant_count(table, solver, warm)
     if solver.grant_limit == 0:
-        solver.bound = solver.value
+        solver.bound = solver.wide_bound = solver.value
     lap(solver, clock.ALLOCATE)
 
 
@@ -126,6 +133,7 @@ def _renew_bound(table: Record, solver: Record, warm: Record) -> None:
     if solver.table_bound < solver.bound:
         solver.bound = solver.table_bound
         keep_prices(table, solver, warm)
+    solver.wide_bound = min(solver.wide_bound, bound_wide_ranges(table, solver))
     trace_table_path(table, solver)
     lap(solver, clock.BOUND)
 

@@ -142,6 +142,7 @@ LINEUP = record_type(
 
 WARM_START = record_type(
     num_rbs=np.int64,  # 0 until a problem has been solved
+    widest_needed=np.float64,  # no wider range has lately come near to paying its way
     rb_prices=(np.float64, MAX_RBS),  # relative to that problem's flat price, so free of any unit
 )
 
@@ -156,7 +157,9 @@ SOLVER = record_type(
     phase_ns=(np.int64, len(PHASES)),
     # The answer.
     value=np.float64,
-    bound=np.float64,
+    bound=np.float64,  # on allocations made of the table's rows
+    wide_bound=np.float64,  # and on those that use a range which it leaves out
+    widest_needed=np.int64,
     gap_scale=np.float64,  # the size of the incumbent's entries, against which a gap is judged
     incumbent=ALLOCATION,
     kept=PRICES,  # those of the best pass over the table, in the table's units

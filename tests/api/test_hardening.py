@@ -136,7 +136,7 @@ def test_a_solver_fault_yields_a_legal_baseline_answer_and_a_log_line(fault, mon
         allocation["start"][:4], allocation["width"][:4] = 0, 2
         if fault == "raises":
             raise ZeroDivisionError
-        return 0.0, True
+        return 0.0, True, False
 
     scheduler, report = Scheduler(), report_of(np.abs(moving_gains(rng, 4, 8)[0]))
     monkeypatch.setattr(cell_module, "solve_table", broken)

@@ -10,6 +10,7 @@ import pytest
 from scheduler_service.evaluation.program import program_of
 from scheduler_service.native.jit import ENTRIES, kernel
 from scheduler_service.radio import lte
+from scheduler_service.scheduling.workspace import workspace
 from scheduler_service.solver.pricing import price_table
 from tests.support.judge import LENIENCE_DB
 from tests.support.model import MCS_SNR_DB, MODULATION_SNR_DB, UserModel
@@ -58,6 +59,18 @@ def eased(report, lenience_db):
 
 def gain_of(option, objective):
     return -option.worth * math.expm1(option.power_mw / 1e3) if objective == "min_power" else option.worth
+
+
+@pytest.mark.parametrize("is_extreme", [False, True])
+def test_no_entry_is_above_its_ceiling(is_extreme, rng):
+    compared = 0
+    for _ in range(40):
+        program, table = program_of(random_report(rng, 40, 110, is_extreme=is_extreme)), workspace().table
+        widths = slice(table["first_ceiling"], table["num_legal_widths"])
+        best, ceiling = (table[name][widths, : program.num_users] for name in ("best_of_width", "ceiling"))
+        assert (best <= ceiling).all()
+        compared += np.isfinite(best).sum()
+    assert compared > 5000
 
 
 def test_the_standards_figures():

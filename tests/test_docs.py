@@ -1,0 +1,94 @@
+"""The docs' examples run, and the package works when installed elsewhere."""
+
+import json
+import re
+import shutil
+import sys
+
+import pytest
+
+import scheduler_service
+from scheduler_service.api.settings import Settings
+from scheduler_service.scheduling.report import IdealLink, LteLink, Report, UserReport
+from tests.support.reports import report_of
+from tests.support.tools import COMMAND, ROOT, cli, metrics_of, need, one_line_error, output_of, run
+
+PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
+DEFAULT_URL = "http://127.0.0.1:8000"
+
+
+def blocks(language, text):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.S)
+
+
+def test_the_readmes_curl_example_gives_the_answer_shown(service):
+    need("curl")
+    (command,) = [block for block in blocks("sh", PAGES["README.md"]) if block.startswith("curl")]
+    answer = json.loads(
+        output_of("sh", "-c", command.replace(DEFAULT_URL, service.url), env={"no_proxy": "*"})
+    )
+    shown = json.loads(blocks("json", PAGES["README.md"])[0])
+    assert set(answer) == set(shown)
+    assert answer["value"] <= shown["bound"]
+    if answer["status"] == "optimal":  # a stall may use up the default budget
+        assert (answer["value"], answer["grants"]) == (shown["value"], shown["grants"])
+
+
+@pytest.mark.parametrize("code", [block for text in PAGES.values() for block in blocks("python", text)])
+def test_each_python_example_prints_something(code, service, capsys):
+    exec(code.replace(DEFAULT_URL, service.url), {})
+    assert capsys.readouterr().out.strip() not in ("", "[]")
+
+
+def test_every_link_between_pages_leads_somewhere():
+    for name, text in PAGES.items():
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = (ROOT if name == "README.md" else ROOT / "docs") / (path or name)
+            assert target.exists(), (name, path)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+                assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+
+def test_every_public_name_is_documented(client):
+    metrics = {re.sub(r"(_bucket|_count|_sum)?( .*)?$", "", name) for name in metrics_of(client)}
+    names_by_page = {
+        "api.md": [name for model in (Report, UserReport, LteLink, IdealLink) for name in model.model_fields],
+        "python.md": scheduler_service.__all__,
+        "operations.md": [name.upper() for name in Settings.model_fields]
+        + [m for m in metrics if "process" not in m],
+    }
+    assert [name for page, names in names_by_page.items() for name in names if name not in PAGES[page]] == []
+
+
+def test_solve_reads_a_file_or_standard_input(tmp_path):
+    (tmp_path / "request.json").write_text(text := json.dumps(report_of([[3, 1], [1, 3]])), "utf-8-sig")
+    for answer in (
+        output_of(*COMMAND, "solve", tmp_path / "request.json"),
+        output_of(*COMMAND, "solve", "-", input=text),
+    ):
+        assert [grant["rb_start"] for grant in json.loads(answer)["grants"]] == [0, 1]
+    assert "num_rbs: Field required" in one_line_error(cli("solve", "-", input='{"tti": 0, "users": []}'))
+    assert "No such file" in one_line_error(cli("solve", tmp_path / "missing"))
+
+
+@pytest.mark.slow
+def test_it_runs_from_a_wheel_and_from_a_git_url_without_the_extras(tmp_path):
+    source, programs = tmp_path / "source", tmp_path / "venv/bin"
+    shutil.copytree(
+        ROOT / "scheduler_service", source / "scheduler_service", ignore=shutil.ignore_patterns("__py*")
+    )
+    for name in "pyproject.toml", "README.md":
+        shutil.copy(ROOT / name, source)
+    git = need("git"), "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost"
+    for step in ["init"], ["add", "."], ["commit", "--message=Test"]:
+        output_of(*git, *step)
+    output_of(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, source)
+    output_of(sys.executable, "-m", "venv", programs.parent)
+    for origin in next(tmp_path.glob("*.whl")), f"git+{source.as_uri()}":
+        output_of(programs / "pip", "install", origin)
+        emulate = programs / "uplink-scheduler", "emulate", "--ttis", 50, "--json", "--report", "report.html"
+        summary = output_of(*emulate, cwd=tmp_path, env={"SCHEDULER_CACHE_DIR": str(tmp_path / "cache")})
+        assert json.loads(summary)["throughput_mbps"] > 0
+        assert "[evaluation]" in one_line_error(run(programs / "uplink-scheduler", "figures", cwd=tmp_path))
+        output_of(programs / "pip", "uninstall", "--yes", "uplink-scheduler")

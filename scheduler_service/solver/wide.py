@@ -18,7 +18,8 @@ from scheduler_service.solver.state import magnitude
 from scheduler_service.table import FORBIDDEN
 
 _SAFE_SHARE = 0.95  # of its cost: a width that is offered more goes into the next TTI's table
-_FORGETTING = 0.97  # per TTI: a table that proves too narrow costs far more than one that is too wide
+# A table that proves too narrow costs far more than one that is too wide.
+_HEADROOM, _FORGETTING = 1.21, 0.97
 
 
 @kernel
@@ -38,12 +39,9 @@ def bound_wide_ranges(table: Record, solver: Record) -> float:
 @inline
 def remember_widths(table: Record, solver: Record, warm: Record) -> bool:
     """Tell the next TTI which widths to keep. Returns whether the missing ones weaken this proof."""
-    is_weakened = solver.wide_bound > max(solver.bound, solver.value)
-    if is_weakened or table.first_ceiling == table.num_legal_widths:
-        warm.widest_needed = MAX_RBS
-    else:
-        warm.widest_needed = max(solver.widest_needed, _FORGETTING * warm.widest_needed)
-    return bool(is_weakened)
+    needed = MAX_RBS if table.first_ceiling == table.num_legal_widths else solver.widest_needed
+    warm.widest_needed = max(_HEADROOM * needed, _FORGETTING * warm.widest_needed)
+    return bool(solver.wide_bound > max(solver.bound, solver.value))
 
 
 @inline

@@ -26,11 +26,11 @@ def read_table(data: bytes) -> tuple[Array, list[int], Array]:
     """The TTIs and user ids in order, and gains_db[tti, user, rb] with NaN for a missing row."""
     text = _decode(data)
     delimiter = max(_DELIMITERS, key=lambda each: _plausibility(text, each))
-    columns, rows = _split_header(_rows(text, delimiter))
+    columns, width, rows = _split_header(_rows(text, delimiter))
     samples: dict[tuple[int, int], Array] = {}
     for line, cells in rows:
-        if len(cells) != len(columns):
-            raise TraceError(f"line {line} has {len(cells)} columns, not {len(columns)}")
+        if not max(columns) < len(cells) <= width:
+            raise TraceError(f"line {line} has {len(cells)} columns, not {width}")
         cells = [cells[column] for column in columns]
         key = _whole(cells[0], line, "tti", 2**40), _whole(cells[1], line, "user", 2**32 - 1)
         if key in samples:
@@ -89,8 +89,8 @@ def _name(cell: str) -> str:
     return re.sub(r"[^a-z0-9]", "", cell.lower())
 
 
-def _split_header(rows: list[_Row]) -> tuple[list[int], list[_Row]]:
-    """Skip titles, and return the columns in the order tti, user, RBs, with the rows of data."""
+def _split_header(rows: list[_Row]) -> tuple[list[int], int, list[_Row]]:
+    """Skip titles, and return the columns of tti, user and the RBs, the table's width, and the data."""
     for place, (line, cells) in enumerate(rows[:_LINES_SNIFFED]):
         names = [_name(cell) for cell in cells]
         users = [
@@ -104,24 +104,20 @@ def _split_header(rows: list[_Row]) -> tuple[list[int], list[_Row]]:
                 raise TraceError(f"line {line}: {_LAYOUT}")
             if unnamed:
                 return _split_header([(line, cells[1:]) for line, cells in rows[place:]])
-            return keys + _in_rb_order(gains, names), rows[place + 1 :]
+            return keys + _in_rb_order(gains, names), len(names), rows[place + 1 :]
     for place, (_, cells) in enumerate(rows):
         if _is_data(cells) and not math.isnan(_number(cells[0])):
             if place and len(rows[place - 1][1]) == len(cells):
                 raise TraceError(f"line {rows[place - 1][0]} names no tti and user columns; {_LAYOUT}")
-            return list(range(len(cells))), rows[place:]
+            return list(range(len(cells))), len(cells), rows[place:]
     raise TraceError(f"no rows of numbers were found; {_LAYOUT}")
 
 
 def _in_rb_order(columns: list[int], names: list[str]) -> list[int]:
-    """Columns that all bear a number, as rb0 does, are taken in its order."""
+    """Where names bear numbers, as rb0 does, those give the order, and other columns are remarks."""
     numbers = {column: re.search(r"\d{1,9}", names[column]) for column in columns}
     numbered = {column: int(found[0]) for column, found in numbers.items() if found}
-    if 0 < len(numbered) < len(columns):
-        raise TraceError(
-            f"the column {next(names[c] for c in columns if c not in numbered)!r} is no RB; {_LAYOUT}"
-        )
-    return sorted(columns, key=lambda column: numbered.get(column, 0))
+    return sorted(numbered, key=numbered.__getitem__) or columns
 
 
 def _number(cell: str) -> float:

@@ -24,9 +24,7 @@ def figures(
 
     with progress_bars() as bars:
         means, comparable = write_figures(bars.track(range(drops), description="Drops"), seed, out)
-    _print_rows(
-        f"Means of {drops} drops; costs and powers of the {comparable} that serve the same users", means
-    )
+    _print_rows(f"Means of {drops} drops; costs and powers of the {comparable} with every user served", means)
     say(f"The figures are in {out}")
 
 

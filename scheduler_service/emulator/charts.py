@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from html import escape
 
-_LEFT, _TOP, _RIGHT, _BOTTOM = 52, 10, 14, 40
+_LEFT, _TOP, _RIGHT, _BOTTOM = 52, 10, 24, 40
 
 
 def colour(index: int) -> str:

@@ -34,7 +34,7 @@ def write_figures(drops: Iterable[int], seed: int, folder: Path) -> tuple[list[R
         costs.append({"drop": drop, **paper.sum_costs(gains_db)})
     _write_csv(folder / "figure1.csv", utilities)
     _write_csv(folder / "figure2.csv", costs)
-    comparable = [row for row in costs if row["same_users"]]
+    comparable = [row for row in costs if row["all_served"]]
     _draw_utilities(utilities).savefig(folder / "figure1.png", dpi=120)
     _draw_costs(comparable, len(costs)).savefig(folder / "figure2.png", dpi=120)
     means = [
@@ -79,9 +79,7 @@ def _draw_costs(rows: list[Row], num_drops: int) -> Figure:
     _draw_cdfs(power_axes, rows, paper.COST_CURVES, "_dbm", "Total power, dBm")
     cost_axes.ticklabel_format(useOffset=False)
     cost_axes.legend(loc="lower right")
-    figure.suptitle(
-        f"Figure 2: the {len(rows)} of {num_drops} drops in which every curve serves the same users"
-    )
+    figure.suptitle(f"Figure 2: the {len(rows)} of {num_drops} drops in which every curve serves every user")
     return figure
 
 

@@ -54,7 +54,7 @@ def sum_utilities(gains_db: Array) -> dict[str, float]:
 
 def sum_costs(gains_db: Array) -> dict[str, float]:
     """Figure 2's values for one drop: each curve's cost and total power, and whether they compare."""
-    values, served = {}, {}
+    values = {}
     for curve in COST_CURVES:
         solver = curve.removesuffix("_16qam")
         per_user = {
@@ -67,11 +67,10 @@ def sum_costs(gains_db: Array) -> dict[str, float]:
         else:
             grants = Scheduler().schedule(request | {"solver": solver})["grants"]
             powers_w = {grant["id"]: 10 ** (grant["power_dbm"] / 10) / 1e3 for grant in grants}
-        served[curve] = frozenset(powers_w)
         values[f"{curve}_cost"] = -sum(math.exp(MAX_POWER_W - power_w) for power_w in powers_w.values())
         values[f"{curve}_dbm"] = 10 * math.log10(sum(powers_w.values()) * 1e3) if powers_w else math.nan
         values[f"{curve}_served"] = len(powers_w)
-    return {"same_users": int(len(set(served.values())) == 1), **values}
+    return {"all_served": int(all(values[f"{curve}_served"] == USERS for curve in COST_CURVES)), **values}
 
 
 def _powers_by_highs(program: Program) -> dict[int, float]:

@@ -73,11 +73,13 @@ class Dual:
 class Variant:
     """The defaults are Table I as printed. The paper gives no step, tolerance or starting point."""
 
-    step: float
+    rho_step: float
+    user_step: float
+    rb_step: float
     is_scaled: bool = False
     """Divide the utilities by the largest."""
     is_diminishing: bool = False
-    """Divide the step by the root of the number of outer rounds."""
+    """Divide the steps by the root of the number of outer rounds."""
     is_positive: bool = False
     """Project all three blocks onto positive values, where the dual is concave."""
     tolerance: float = 1e-3
@@ -93,19 +95,19 @@ class TableOne:
         utilities = utilities / utilities.max() if variant.is_scaled else utilities
         ones = np.ones(len(patterns)), np.ones(len(utilities)), np.ones_like(utilities)
         self.dual, self.steps = Dual(utilities, patterns, *ones), 0
-        self._variant, self._step = variant, variant.step
+        self._variant, self._divisor = variant, 1.0
 
     def run(self) -> bool:
         """Steps 1 to 7. Returns whether all three gradients came within the tolerance."""
-        dual, rounds = self.dual, 0
+        dual, variant, rounds = self.dual, self._variant, 0
         with np.errstate(all="ignore"):  # a step that is too long diverges
-            while self.steps < self._variant.max_steps and np.isfinite(dual.rb_prices).all():
+            while self.steps < variant.max_steps and np.isfinite(dual.rb_prices).all():
                 rounds, steps_before = rounds + 1, self.steps
-                self._step = self._variant.step / (rounds**0.5 if self._variant.is_diminishing else 1)
-                self._climb(dual.rho, dual.rho_gradient)  # step 1
-                for _ in range(self._variant.max_repeats):  # steps 4 and 5
-                    moves = self._climb(dual.user_prices, dual.user_gradient)  # step 2
-                    if not moves + self._climb(dual.rb_prices, dual.rb_gradient):  # step 3
+                self._divisor = rounds**0.5 if variant.is_diminishing else 1.0
+                self._climb(dual.rho, dual.rho_gradient, variant.rho_step)  # step 1
+                for _ in range(variant.max_repeats):  # steps 4 and 5
+                    moves = self._climb(dual.user_prices, dual.user_gradient, variant.user_step)  # step 2
+                    if not moves + self._climb(dual.rb_prices, dual.rb_gradient, variant.rb_step):  # step 3
                         break
                 if self.steps == steps_before:  # steps 6 and 7
                     return True
@@ -125,7 +127,7 @@ class TableOne:
                 chosen[int(user)], used = int(pattern), used + dual.patterns[:, pattern]
         return list(chosen.items())
 
-    def _climb(self, block: Array, gradient_of: Callable[[], Array]) -> int:
+    def _climb(self, block: Array, gradient_of: Callable[[], Array], step: float) -> int:
         """Fixed gradient steps on one block, in place. Returns how many were taken."""
         for moves in range(self._variant.max_repeats):
             gradient = gradient_of()
@@ -133,7 +135,7 @@ class TableOne:
                 gradient[(block <= _TINY) & (gradient < 0)] = 0
             if np.abs(gradient).max() <= self._variant.tolerance:
                 return moves
-            moved = block + self._step * gradient
+            moved = block + step / self._divisor * gradient
             if self._variant.is_positive:
                 moved = np.maximum(moved, _TINY)
             block[...] = np.where(moved == 0, block + np.sign(block) * _TINY, moved)

@@ -54,3 +54,11 @@ def entry(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Compile a helper into the kernels that call it."""
     return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+def spliced(function: Function) -> Function:
+    """Paste a helper that only calls large kernels into its caller.
+
+    numba optimises all that a function calls once more for each function, so a layer costs seconds.
+    """
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))

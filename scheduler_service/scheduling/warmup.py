@@ -17,7 +17,7 @@ from scheduler_service.table import lay_out_open_band, restore_wide_ranges
 
 logger = logging.getLogger(__name__)
 
-COMPILING = "compiling the kernels, which takes about a minute; later starts use the cache"
+COMPILING = "compiling the kernels, which takes a minute or two; later starts use the cache"
 _threads = threading.local()
 
 

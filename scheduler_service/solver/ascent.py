@@ -6,7 +6,7 @@ the incumbent.
 
 import numpy as np
 
-from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.jit import inline, kernel, spliced
 from scheduler_service.native.records import Record
 from scheduler_service.solver.assignment import assign_path
 from scheduler_service.solver.clock import has_time
@@ -83,7 +83,7 @@ def ascend_on_core(table: Record, solver: Record) -> None:
     copy_prices(solver.best_prices, solver.prices, table.num_users)
 
 
-@inline
+@spliced
 def _propose_path(table: Record, solver: Record) -> None:
     if assign_path(table, solver, solver.value):
         offer_trial(table, solver)

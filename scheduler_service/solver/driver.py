@@ -3,7 +3,7 @@
 import numpy as np
 
 from scheduler_service.limits import OPTIMAL_GAP
-from scheduler_service.native.jit import entry, inline, kernel
+from scheduler_service.native.jit import entry, inline, kernel, spliced
 from scheduler_service.native.lanes import LANES
 from scheduler_service.native.machine import clock_ns
 from scheduler_service.native.records import Record
@@ -84,7 +84,7 @@ def _is_within(solver: Record, gap: float) -> bool:
     return solver.bound - solver.value <= gap * solver.gap_scale
 
 
-@inline
+@spliced
 def _set_out(table: Record, solver: Record, hint: Record, last: Record, warm: Record) -> None:
     """The first incumbent, prices and bound."""
     normalise(table, solver)
@@ -108,7 +108,7 @@ def _set_out(table: Record, solver: Record, hint: Record, last: Record, warm: Re
     lap(solver, clock.ALLOCATE)
 
 
-@inline
+@spliced
 def _settle_grant_count(table: Record, solver: Record, warm: Record) -> None:
     """If the incumbent leaves users out, either serve more of them or prove that no more fit."""
     num_grants = 0
@@ -138,7 +138,7 @@ def _renew_bound(table: Record, solver: Record, warm: Record) -> None:
     lap(solver, clock.BOUND)
 
 
-@inline
+@spliced
 def _work_on_table(table: Record, solver: Record, warm: Record) -> bool:
     """Improve the prices and the incumbent; if a gap and time are left, select a core to search."""
     per_rb = _SHORTLIST_PER_RB * (1 + _SHORTLIST_GROWTH * solver.rounds) * 4 / (3 + table.row_length / LANES)
@@ -163,7 +163,7 @@ def _work_on_table(table: Record, solver: Record, warm: Record) -> bool:
     return True
 
 
-@inline
+@spliced
 def _work_on_core(table: Record, solver: Record, warm: Record) -> None:
     """Search the core for a better allocation. Only a complete core proves anything."""
     if solver.core.is_complete:

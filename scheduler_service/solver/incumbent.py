@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.jit import inline, kernel, spliced
 from scheduler_service.native.lanes import LANES, bits, fill, largest, load, maximum
 from scheduler_service.native.machine import lowest_bit
 from scheduler_service.native.records import Record
@@ -26,7 +26,7 @@ def offer_trial(table: Record, solver: Record) -> None:
         copy_allocation(trial, solver.incumbent, table.num_users)
 
 
-@inline
+@spliced
 def tidy_incumbent(table: Record, solver: Record) -> None:
     """Cut each range to what it needs, and hand out what is idle, even for a gain lost in rounding."""
     revalue(table, solver, solver.incumbent)

@@ -6,7 +6,7 @@ With the users' order along the band fixed, the best borders follow from one dyn
 import numpy as np
 
 from scheduler_service.limits import MAX_RBS
-from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.jit import inline, kernel, spliced
 from scheduler_service.native.machine import at
 from scheduler_service.native.records import Record
 from scheduler_service.solver.assignment import assign_path
@@ -42,7 +42,7 @@ def resize_incumbent(table: Record, solver: Record) -> bool:
     return bool(solver.value > value_before)
 
 
-@kernel
+@spliced
 def _reassign_trial(table: Record, solver: Record) -> None:
     solver.path.length = 0
     for user in range(table.num_users):

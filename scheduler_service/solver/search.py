@@ -7,7 +7,7 @@ the same set merge. If the beam never overflows, the sweep is exhaustive.
 
 import numpy as np
 
-from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.jit import inline, kernel, spliced
 from scheduler_service.native.machine import at, clock_ns, lowest_bit
 from scheduler_service.native.records import Record
 from scheduler_service.solver.incumbent import offer_trial
@@ -180,7 +180,7 @@ def _sort_fresh(search: Record) -> None:
             order[place] = label
 
 
-@inline
+@spliced
 def _offer_cheapest(table: Record, solver: Record) -> None:
     """Trace the best finished label back into the trial. Each unused grant costs its price."""
     search, moves, kept, end = solver.search, solver.moves, solver.search.kept, table.num_rbs

@@ -101,7 +101,7 @@ def test_the_gradients_are_those_of_the_dual_function(rng):
 
 
 def test_table_one_converges_to_the_optimum_of_a_tiny_clear_problem():
-    run = TableOne(np.array([[0, 9, 2, 10.0], [0, 2, 9, 10]]), pattern_matrix(2), Variant(0.05))
+    run = TableOne(np.array([[0, 9, 2, 10.0], [0, 2, 9, 10]]), pattern_matrix(2), Variant(0.05, 0.05, 0.05))
     assert run.run()
     assert run.dual.indicator() == pytest.approx(np.array([[0, 1, 0, 0], [0, 0, 1, 0]]), abs=0.01)
     assert sorted(run.allocation()) == [(0, 1), (1, 2)]

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,18 +19,19 @@ from scheduler_service.library import Scheduler
 from scheduler_service.native.records import Array
 from scheduler_service.scheduling.workspace import SOLVERS
 
-_STEPS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
-_VARIANTS = {
-    "as printed": Variant(0),
-    "scaled": Variant(0, is_scaled=True),
-    "scaled, diminishing": Variant(0, is_scaled=True, is_diminishing=True),
-    "scaled, positive": Variant(0, is_scaled=True, is_positive=True),
-    "all three": Variant(0, is_scaled=True, is_diminishing=True, is_positive=True),
+# For rho, the users' prices and the RBs' prices. An RB's gradient sums far more terms than a user's.
+_STEPS = [(rho, 30 * rb, rb) for rho in (1e-1, 1e-2, 1e-3) for rb in (1e-4, 1e-5, 1e-6)]
+_VARIANTS: dict[str, dict[str, Any]] = {
+    "as printed": {},
+    "scaled": {"is_scaled": True},
+    "scaled, diminishing": {"is_scaled": True, "is_diminishing": True},
+    "scaled, positive": {"is_scaled": True, "is_positive": True},
+    "all three": {"is_scaled": True, "is_diminishing": True, "is_positive": True},
 }
 
 
 def table_one(plan: Plan) -> Iterator[Row]:
-    """On the drops of Figure 1, in Mbit/s. Each variant is shown at the step that suits it best."""
+    """On the drops of Figure 1, in Mbit/s. Each variant is shown at the steps that suit it best."""
     requests = [
         paper.utility_request(paper.draw_gains_db(np.random.default_rng([plan.seed, drop])))
         for drop in range(plan.cells)
@@ -38,9 +40,9 @@ def table_one(plan: Plan) -> Iterator[Row]:
         (utility_matrix(program_of(each)) / 1e6, Scheduler().schedule(each)["value"] / 1e6)
         for each in requests
     ]
-    for name, variant in _VARIANTS.items():
+    for name, options in _VARIANTS.items():
         tries = [
-            _try(replace(variant, step=step, max_steps=plan.table_one_steps), problems) for step in _STEPS
+            _try(Variant(*steps, max_steps=plan.table_one_steps, **options), problems) for steps in _STEPS
         ]
         yield {"variant": name, **max(tries, key=lambda row: (row["converged"], row["value_pct"]))}
 
@@ -53,7 +55,8 @@ def _try(variant: Variant, problems: list[tuple[Array, float]]) -> Row:
         times_ms.append((time.perf_counter() - began_s) * 1e3)
         shares.append(100 * sum(utilities[pair] for pair in run.allocation()) / optimum)
     return {
-        "step": variant.step,
+        "rho_step": variant.rho_step,
+        "rb_step": variant.rb_step,
         "problems": len(problems),
         "converged": converged,
         "value_pct": np.mean(shares),

@@ -47,7 +47,6 @@ class Cell:
         self.cell_id = cell_id
         self.memory = new_record(CELL)
         self.warm = part_of(self.memory, "warm")
-        self.max_iterations = NO_LIMIT  # a limit on work makes a run repeatable
         self.solver_errors = 0
         self._quoted_id = json.dumps(cell_id).encode()
 
@@ -68,19 +67,10 @@ class Cell:
             bound, gap = _bound_and_gap(utility, earned, slack + overrated)
             proof = b'"bound":%a,"gap":%a' % (bound * unit + 0.0, gap)
         is_optimal = gap is not None and gap <= OPTIMAL_GAP
-        text = (
-            _RESPONSE
-            % (
-                self._quoted_id,
-                order.tti,
-                b"optimal" if is_optimal else b"feasible",
-                utility * unit + 0.0,  # never -0.0
-                proof,
-                b"true" if is_warm else b"false",
-                solve_us,
-                work.response_text[:length],
-            )
-        )
+        value = utility * unit + 0.0  # never -0.0
+        status, warm = b"optimal" if is_optimal else b"feasible", b"true" if is_warm else b"false"
+        lists = work.response_text[:length]
+        text = _RESPONSE % (self._quoted_id, order.tti, status, value, proof, warm, solve_us, lists)
         if gap and not is_optimal and work.solver["rounds"]:  # with no round, the budget was simply too small
             work.deadlines.learn(order.budget_us, now_ns() - arrival_ns)
         return Answer(text, is_optimal, gap, is_warm, solve_us)
@@ -121,15 +111,8 @@ class Cell:
         """The solver sets out from round robin's answer, so that it is never worse, at any budget."""
         if baselines.round_robin(work.tti, work.channel, self.memory, work.table):
             return math.inf, False, True
-        return solve_table(
-            work.table,
-            work.solver,
-            work.allocation,
-            work.last_allocation,
-            self.warm,
-            deadline_ns,
-            self.max_iterations,
-        )
+        problem = work.table, work.solver, work.allocation, work.last_allocation, self.warm
+        return solve_table(*problem, deadline_ns, NO_LIMIT)
 
     def _make_grants(self, order: Order, work: Workspace) -> _Made:
         return make_grants(work.tti, work.channel, order.link, self.memory, work.table)

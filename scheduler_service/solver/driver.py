@@ -62,9 +62,7 @@ def solve_table(
     solver.core.is_complete, solver.rounds = False, 0
     solver.core.wanted_size, solver.search.wanted_beam = _FIRST_CORE_PER_RB * table.num_rbs, _FIRST_BEAM
     lacks_ranges = solver.wide_bound > solver.bound + _CLEARLY_WIDER * abs(solver.bound)
-    while not (lacks_ranges or _is_within(solver, _CLOSED_GAP)) and has_time(
-        solver, 0 if solver.core.is_complete else _PASSES_PER_ROUND
-    ):
+    while not lacks_ranges and _is_worth_a_round(solver):
         solver.rounds += 1
         if solver.core.is_complete or _work_on_table(table, solver, warm):
             _work_on_core(table, solver, warm)
@@ -82,6 +80,12 @@ def solve_table(
 @inline
 def _is_within(solver: Record, gap: float) -> bool:
     return solver.bound - solver.value <= gap * solver.gap_scale
+
+
+@inline
+def _is_worth_a_round(solver: Record) -> bool:
+    passes = 0 if solver.core.is_complete else _PASSES_PER_ROUND
+    return not _is_within(solver, _CLOSED_GAP) and has_time(solver, passes)
 
 
 @spliced

@@ -62,7 +62,9 @@ def test_every_public_name_is_documented(client):
 
 
 def test_solve_reads_a_file_or_standard_input(tmp_path):
-    (tmp_path / "request.json").write_text(text := json.dumps(report_of([[-15, -40], [-40, -15]])), "utf-8-sig")
+    (tmp_path / "request.json").write_text(
+        text := json.dumps(report_of([[-15, -40], [-40, -15]])), "utf-8-sig"
+    )
     for answer in (
         output_of(*COMMAND, "solve", tmp_path / "request.json"),
         output_of(*COMMAND, "solve", "-", input=text),

@@ -1,4 +1,9 @@
-"""The sizes and ranges of the contract. Kernels size their work arrays from these."""
+"""The choices, sizes and ranges of the contract. Kernels size their work arrays from these."""
+
+from typing import Literal
+
+Objective = Literal["weighted_rate", "proportional_fair", "min_power"]
+SolverName = Literal["canonical_dual", "greedy", "riding_peaks", "round_robin"]
 
 MAX_RBS = 110
 MAX_USERS = 512

@@ -14,11 +14,11 @@ import typer
 from typer import Option
 
 from scheduler_service import Client, ServiceError
-from scheduler_service.cli.emulate import Objective, Solver
 from scheduler_service.cli.terminal import fail, print_table, say
 from scheduler_service.emulator.channel import Fading, Profile
 from scheduler_service.emulator.local import local_service, wait_until_ready
 from scheduler_service.emulator.tally import fairness
+from scheduler_service.limits import Objective, SolverName
 
 HERE = Path(__file__).parent
 TRACE_SAMPLES = 10_000
@@ -69,7 +69,7 @@ def compare(
                 f"--ns3::HttpUplinkScheduler::{key}={value}"
                 for key, value in (ours | {"Solver": name}).items()
             ]
-            for name in get_args(Solver)
+            for name in get_args(SolverName)
         }
         trace = Path(stack.enter_context(tempfile.TemporaryDirectory()), "fading.txt")
         shared = {"users": users, "rbs": rbs, "seconds": seconds, "traffic": traffic, "rate-kbps": rate_kbps}

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, get_args
 
 from typer import Option
 
@@ -23,10 +23,8 @@ from scheduler_service.emulator.scenario import Scenario, Traffic
 from scheduler_service.emulator.trace import Axes, Trace, load_trace
 from scheduler_service.emulator.trace_table import TraceError
 from scheduler_service.emulator.validator import IllegalGrant
-from scheduler_service.limits import MAX_BUDGET_US, MAX_RBS, MAX_USERS
+from scheduler_service.limits import MAX_BUDGET_US, MAX_RBS, MAX_USERS, Objective, SolverName
 
-Solver = Literal["canonical_dual", "greedy", "riding_peaks", "round_robin"]
-Objective = Literal["proportional_fair", "weighted_rate", "min_power"]
 _REDRAW_S = 0.25
 _DEFAULT = Scenario()
 
@@ -65,7 +63,7 @@ def emulate(
     trace: Annotated[Path | None, _option("Channel", "Replay gains from .npy, .npz or CSV.")] = None,
     trace_axes: Annotated[Axes, _option("Channel", "With auto, the longer axis is time.")] = "auto",
     trace_step_ms: Annotated[int, _option("Channel", "The time between samples.", min=1, max=10**6)] = 1,
-    solver: Annotated[Solver, _option("Scheduler", "Ours, or a baseline.")] = "canonical_dual",
+    solver: Annotated[SolverName, _option("Scheduler", "Ours, or a baseline.")] = "canonical_dual",
     objective: Annotated[Objective, _option("Scheduler", "What it optimises.")] = "proportional_fair",
     budget_us: Annotated[
         int, _option("Scheduler", "Per TTI.", min=1, max=MAX_BUDGET_US)
@@ -86,7 +84,7 @@ def emulate(
         fail("--compare needs a run that ends; give --ttis")
     if report:
         require_folder(report.parent)
-    others = [name for name in get_args(Solver) if compare and name != solver]
+    others = [name for name in get_args(SolverName) if compare and name != solver]
     try:
         with _connect(url, token) as client:
             runs = _run_all([replace(scenario, solver=name) for name in (solver, *others)], client, as_json)

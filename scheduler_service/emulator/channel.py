@@ -5,6 +5,8 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from scheduler_service.radio.lte import RB_BANDWIDTH_HZ
+
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 Profile = Literal["EPA", "EVA", "ETU"]
 
@@ -13,7 +15,6 @@ MAST_HEIGHT_M, HANDSET_HEIGHT_M = 30.0, 1.5
 NEAREST_KM = 0.035
 SHADOWING_DB = 8.0
 ANTENNA_GAIN_DB, NOISE_FIGURE_DB = 15.0, 5.0
-RB_BANDWIDTH_HZ = 180e3
 RB_NOISE_DBM = -174 + 10 * math.log10(RB_BANDWIDTH_HZ) + NOISE_FIGURE_DB
 
 # TS 36.104 B.2: each tap's delay in ns, and its power in dB.

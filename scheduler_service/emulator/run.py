@@ -13,8 +13,8 @@ from scheduler_service.emulator.cell import EmulatedCell
 from scheduler_service.emulator.scenario import Scenario
 from scheduler_service.emulator.tally import Tally
 from scheduler_service.emulator.validator import validate
+from scheduler_service.radio.lte import TTI_S
 
-_TTI_S = 1e-3
 _MOST_CATCHING_UP_S = 0.01
 _encode = msgspec.json.Encoder().encode
 
@@ -46,7 +46,7 @@ def emulate(scenario: Scenario, client: Client, go_on: Callable[[int], bool] = l
             report = cell.next_report()
             body = _encode(report)
             if scenario.realtime and number == 0:
-                due_s = _wait_until(due_s) + _TTI_S
+                due_s = _wait_until(due_s) + TTI_S
             decision = client.schedule(f"{name}-{number}", body)
             validate(report, decision)
             cell.apply(decision)

@@ -29,6 +29,8 @@ from scheduler_service.limits import (
     MAX_WEIGHT,
     MAX_WINDOW_TTIS,
     MIN_POWER_DBM,
+    Objective,
+    SolverName,
 )
 from scheduler_service.radio import lte
 
@@ -82,9 +84,7 @@ GainDb = Annotated[float, Field(ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)]
 PowerDbm = Annotated[float, Field(ge=MIN_POWER_DBM, le=MAX_POWER_DBM)]
 ThresholdDb = Annotated[float, Field(ge=-100, le=100)]
 Modulation = Literal["QPSK", "16QAM", "64QAM"]
-Objective = Literal["weighted_rate", "proportional_fair", "min_power"]
 Equalizer = Literal["mmse", "zf"]
-SolverName = Literal["canonical_dual", "greedy", "riding_peaks", "round_robin"]
 
 Gains = Annotated[
     Annotated[list[GainDb], Field(max_length=MAX_RBS), _form("list")]

@@ -6,12 +6,11 @@ import threading
 from itertools import product
 from typing import get_args
 
-from scheduler_service.limits import MAX_BUDGET_US
+from scheduler_service.limits import MAX_BUDGET_US, Objective, SolverName
 from scheduler_service.native.cache import is_cache_complete, mark_cache_complete
 from scheduler_service.native.machine import now_ns
 from scheduler_service.scheduling.cell import Cell
 from scheduler_service.scheduling.intake import load_report
-from scheduler_service.scheduling.report import Objective, SolverName
 from scheduler_service.scheduling.workspace import workspace
 from scheduler_service.table import lay_out_open_band, restore_wide_ranges
 

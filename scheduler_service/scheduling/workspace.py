@@ -5,12 +5,11 @@ from typing import get_args
 
 import numpy as np
 
-from scheduler_service.limits import MAX_RBS, MAX_USERS
+from scheduler_service.limits import MAX_RBS, MAX_USERS, Objective, SolverName
 from scheduler_service.native.records import new_record, part_of, record_type
 from scheduler_service.radio.channel import CHANNEL
 from scheduler_service.scheduling.deadline import Deadlines
 from scheduler_service.scheduling.decision import Reason
-from scheduler_service.scheduling.report import Objective, SolverName
 from scheduler_service.solver.state import SOLVER
 from scheduler_service.table import ALLOCATION, TABLE
 from scheduler_service.wire.reading import READER

@@ -1,4 +1,4 @@
-"""An LTE uplink scheduler that returns the optimum, with a proof, inside the TTI.
+"""An LTE and NR uplink scheduler that returns the optimum, with a proof, inside the TTI.
 
 The names below and the module `scheduler_service.enodeb` are the whole public Python interface.
 """
@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from scheduler_service.client import Client, ServiceError, pack_gains
     from scheduler_service.library import Scheduler, Solution, solve
-    from scheduler_service.scheduling.parsing import InvalidReport
+    from scheduler_service.contract.parsing import InvalidReport
 
 __all__ = ["Client", "InvalidReport", "Scheduler", "ServiceError", "Solution", "pack_gains", "solve"]
 
 _MODULE_OF = {
     **dict.fromkeys(("Client", "ServiceError", "pack_gains"), "client"),
     **dict.fromkeys(("Scheduler", "Solution", "solve"), "library"),
-    "InvalidReport": "scheduling.parsing",
+    "InvalidReport": "contract.parsing",
 }
 
 

@@ -2,21 +2,25 @@
 
 import base64
 import json
+import os
 import re
+import select
 import socket
 import ssl
 import time
 from collections.abc import Mapping
 from typing import Any, Self
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
+import httptools
 import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-_CONTENT_LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)")
 _SERVER_TIMING = re.compile(rb"total;dur=([\d.]+)")
+_REQUEST_LINE = re.compile(r"[A-Z]+ /[!-~]*")
 _LONGEST_HEAD = 1 << 16
+_SAFE_TO_REPEAT = ("GET", "HEAD", "DELETE")
 
 
 class ServiceError(Exception):
@@ -32,26 +36,86 @@ def pack_gains(gains_db: ArrayLike) -> str:
     return base64.b64encode(np.asarray(gains_db, "<f4").tobytes()).decode()
 
 
+class _Connection:
+    """A socket, and httptools' callbacks for the one answer that is awaited on it."""
+
+    def __init__(self, connected: socket.socket) -> None:
+        self.socket, self._process_id = connected, os.getpid()
+        self._poll, self._parser = select.poll(), httptools.HttpResponseParser(self)
+        self._poll.register(connected, select.POLLIN)
+        self.is_reusable = True
+        self._expect(has_body=True)
+
+    def _expect(self, has_body: bool) -> None:
+        self.status, self.server_us, self.parts = 0, 0.0, list[bytes]()
+        self._has_body, self._is_complete, self._is_delimited = has_body, False, False
+
+    def is_idle(self) -> bool:
+        """Whether a request can be sent. Anything to read now is the end, or an answer to nobody."""
+        return self.is_reusable and self._process_id == os.getpid() and not self._poll.poll(0)
+
+    def read_answer(self, has_body: bool) -> None:
+        """Until that has worked the connection is not reusable, whatever interrupts it."""
+        self._expect(has_body)
+        head_bytes = 0
+        while not self._is_complete:
+            data = self.socket.recv(1 << 16)
+            if not data and self.status and not self._is_delimited:
+                return  # the end of the connection is the end of the body
+            head_bytes += 0 if self.status else len(data)
+            if not data or (head_bytes > 2 * _LONGEST_HEAD):
+                raise ConnectionResetError("it closed the connection" if not data else "its header has no end")
+            try:
+                self._parser.feed_data(data)
+            except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+                if not self._is_complete:
+                    raise OSError("it does not speak HTTP") from None
+                self.is_reusable = False
+
+    def on_message_begin(self) -> None:
+        if self._is_complete:
+            raise OSError("a second answer")
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        name = name.lower()
+        if name == b"server-timing" and (timing := _SERVER_TIMING.search(value)):
+            self.server_us = float(timing[1]) * 1e3
+        elif name in (b"content-length", b"transfer-encoding"):
+            self._is_delimited = True
+
+    def on_headers_complete(self) -> None:
+        if (status := self._parser.get_status_code()) >= 200:
+            self.status, self._is_complete = status, not self._has_body
+        else:
+            self._is_delimited = False
+
+    def on_body(self, body: bytes) -> None:
+        self.parts.append(body)
+
+    def on_message_complete(self) -> None:
+        if self.status:
+            self._is_complete, self.is_reusable = True, self._parser.should_keep_alive()
+
+
 class Client:
     """Use each from one thread at a time."""
 
-    def __init__(
-        self, url: str = "http://127.0.0.1:8000", token: str | None = None, timeout_s: float = 10
-    ) -> None:
+    def __init__(self, url: str = "http://127.0.0.1:8000", token: str | None = None, timeout_s: float = 10) -> None:
         parts = urlsplit(url)
-        if parts.scheme not in ("http", "https") or not parts.hostname:
-            raise ValueError(f"the URL should look like http://127.0.0.1:8000, not {url!r}")
+        self._path = unquote(parts.netloc + parts.path) if parts.scheme == "unix" else None
+        if not (self._path or (parts.scheme in ("http", "https") and parts.hostname)):
+            raise ValueError(f"the URL should look like http://127.0.0.1:8000 or unix:///run/uplink.sock, not {url!r}")
         if token and not re.fullmatch(r"[!-~]+", token):
             raise ValueError("the token should be printable ASCII without spaces")
         self.server_us = self.round_trip_us = 0.0
         """The latest request's time inside the service, and from first byte sent to last byte read."""
-        self._host, self._is_tls = parts.hostname, parts.scheme == "https"
-        self._port = parts.port or (443 if self._is_tls else 80)
-        self._authority = parts.netloc.rpartition("@")[2]
-        self._prefix, self._timeout_s = parts.path.rstrip("/"), timeout_s
-        self._headers = f"host: {self._authority}\r\ncontent-type: application/json\r\n"
+        self._host, self._is_tls, self._timeout_s = parts.hostname, parts.scheme == "https", timeout_s
+        self._port = 0 if self._path else parts.port or (443 if self._is_tls else 80)
+        self._authority = self._path or parts.netloc.rpartition("@")[2]
+        self._prefix = "" if self._path else parts.path.rstrip("/")
+        self._headers = f"host: {'localhost' if self._path else self._authority}\r\ncontent-type: application/json\r\n"
         self._headers += f"authorization: Bearer {token}\r\n" if token else ""
-        self._socket: socket.socket | None = None
+        self._connection: _Connection | None = None
 
     def schedule(self, cell_id: str, report: Mapping[str, Any] | bytes) -> dict[str, Any]:
         """Post one TTI, as a mapping (numpy values are fine) or as JSON, and return the response."""
@@ -64,28 +128,25 @@ class Client:
 
     def request(self, method: str, path: str, body: bytes = b"") -> bytes:
         """Call any route and return the body. Raises `ServiceError` unless the status is 2xx."""
-        if not re.fullmatch(r"[A-Z]+ /[!-~]*", line := f"{method} {self._prefix}{path}"):
+        if not _REQUEST_LINE.fullmatch(line := f"{method} {self._prefix}{path}"):
             raise ValueError(f"not a request line: {line!r}")
         message = f"{line} HTTP/1.1\r\n{self._headers}content-length: {len(body)}\r\n\r\n".encode() + body
         try:
-            head, answer = self._exchange(message)
-            status = int(head[9:12])
-        except (OSError, ValueError) as error:
+            connection = self._exchange(method, message)
+        except OSError as error:
             self.close()
-            cause = getattr(error, "strerror", None) or error
-            raise ServiceError(f"no answer from the service at {self._authority}: {cause}") from error
-        timing = _SERVER_TIMING.search(head)
-        self.server_us = float(timing[1]) * 1e3 if timing else 0.0
-        if not 200 <= status < 300:
+            raise ServiceError(f"no answer from the service at {self._authority}: {error.strerror or error}") from error
+        answer, self.server_us = b"".join(connection.parts), connection.server_us
+        if not 200 <= connection.status < 300:
             text = " ".join(answer[:1000].decode(errors="replace").split())
-            raise ServiceError(f"the service at {self._authority} answered {status}: {text}", status)
+            raise ServiceError(f"the service at {self._authority} answered {connection.status}: {text}", connection.status)
         return answer
 
     def close(self) -> None:
         """Drop the connection. The next request opens a new one."""
-        if self._socket is not None:
-            self._socket.close()
-        self._socket = None
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            connection.socket.close()
 
     def __enter__(self) -> Self:
         return self
@@ -93,44 +154,40 @@ class Client:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _exchange(self, message: bytes) -> tuple[bytes, bytes]:
-        is_reused = self._socket is not None
-        connection = self._socket = self._socket or self._connect()
-        sent_ns = time.perf_counter_ns()
-        try:
-            connection.sendall(message)
-            data = _receive(connection)
-        except ConnectionError:
-            if not is_reused:
-                raise
-            self.close()  # the service had let an idle connection go
-            return self._exchange(message)
-        while b"\r\n\r\n" not in data and len(data) < _LONGEST_HEAD:
-            data += _receive(connection)
-        head, _, body = data.partition(b"\r\n\r\n")
-        head = head.lower()
-        if not head.startswith(b"http/1."):
-            raise ValueError("it does not speak HTTP")
-        length = _CONTENT_LENGTH.search(head)
-        while length and len(body) < int(length[1]):
-            body += _receive(connection)
-        self.round_trip_us = (time.perf_counter_ns() - sent_ns) / 1e3
-        if not length or b"\r\nconnection: close" in head:
+    def _exchange(self, method: str, message: bytes) -> _Connection:
+        """A POST that was sent whole is never sent again: the cell may have counted it."""
+        if self._connection and not self._connection.is_idle():
             self.close()
-        return head, body
-
-    def _connect(self) -> socket.socket:
-        connection = socket.create_connection((self._host, self._port), self._timeout_s)
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if self._is_tls:
-            return ssl.create_default_context().wrap_socket(connection, server_hostname=self._host)
+        may_repeat = self._connection is not None
+        connection = self._connection = self._connection or _Connection(self._connect())
+        connection.is_reusable, sent_ns = False, time.perf_counter_ns()
+        try:
+            connection.socket.sendall(message)
+            may_repeat &= method in _SAFE_TO_REPEAT
+            connection.read_answer(has_body=method != "HEAD")
+        except ConnectionError:
+            if not may_repeat:
+                raise
+            self.close()
+            return self._exchange(method, message)
+        self.round_trip_us = (time.perf_counter_ns() - sent_ns) / 1e3
         return connection
 
-
-def _receive(connection: socket.socket) -> bytes:
-    if data := connection.recv(1 << 16):
-        return data
-    raise ConnectionResetError("it closed the connection")
+    def _connect(self) -> socket.socket:
+        if self._path:
+            connected = socket.socket(socket.AF_UNIX)
+            try:
+                connected.settimeout(self._timeout_s)
+                connected.connect(self._path)
+            except OSError:
+                connected.close()
+                raise
+            return connected
+        connected = socket.create_connection((self._host, self._port), self._timeout_s)
+        connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if self._is_tls:
+            return ssl.create_default_context().wrap_socket(connected, server_hostname=self._host)
+        return connected
 
 
 def _from_numpy(value: Any) -> Any:

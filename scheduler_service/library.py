@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -10,18 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scheduler_service.client import encode_report
-from scheduler_service.limits import MAX_RBS, MAX_USERS, OPTIMAL_GAP
+from scheduler_service.contract.limits import MAX_RBS, MAX_USERS, OPTIMAL_GAP
+from scheduler_service.contract.response import Decision, UserState
 from scheduler_service.native.machine import now_ns
-from scheduler_service.native.records import Array, Record, new_record
+from scheduler_service.native.structs import Array, point, view
 from scheduler_service.scheduling.cell import Cell
-from scheduler_service.scheduling.decision import Decision, UserState
-from scheduler_service.scheduling.intake import load_report
-from scheduler_service.scheduling.memory import user_states
+from scheduler_service.scheduling.inspection import user_states
 from scheduler_service.scheduling.warmup import warm_up
 from scheduler_service.scheduling.workspace import workspace
-from scheduler_service.solver.driver import solve_table
-from scheduler_service.solver.state import NO_LIMIT, WARM_START
-from scheduler_service.table import FORBIDDEN, lay_out_open_band, survey
+from scheduler_service.solver.opening import WarmStart
+from scheduler_service.solver.problem import NO_LIMIT, Problem
+from scheduler_service.solver.table import Table
 
 
 class Scheduler:
@@ -39,12 +39,11 @@ class Scheduler:
         warm_up()
         if not isinstance(report, bytes):
             report = report.encode() if isinstance(report, str) else encode_report(report)
-        work, arrival_ns = workspace(), now_ns()
-        return json.loads(self._cell.schedule(load_report(report, work), work, arrival_ns).text)
+        return json.loads(self._cell.schedule(report, workspace(), now_ns()).text)
 
     def users(self) -> list[UserState]:
-        """Each remembered user's average rate and SNR offset."""
-        return user_states(self._cell.memory)
+        """What the cell remembers of each user."""
+        return user_states(self._cell)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +63,7 @@ class Solution:
     rb_prices: Array
     """The paper's epsilon."""
     grant_price: float
-    _warm: Record = field(repr=False)
+    _warm: WarmStart = field(repr=False)
 
 
 def solve(
@@ -82,77 +81,74 @@ def solve(
     proof, at `budget_us` or at `max_iterations`; `warm_start` is the solution of a like problem.
     """
     array = _checked(utilities)
-    for name, limit in {
-        "max_grants": max_grants,
-        "max_iterations": max_iterations,
-        "budget_us": budget_us,
-    }.items():
+    for name, limit in {"max_grants": max_grants, "max_iterations": max_iterations, "budget_us": budget_us}.items():
         if limit is not None and not limit >= 0:
             raise ValueError(f"{name} should be at least 0, not {limit}")
     warm_up()
-    work, warm = workspace(), new_record(WARM_START)
-    num_users, num_rbs, _ = array.shape
-    lay_out_open_band(work.table, num_users, num_rbs, int(min(_or_no_limit(max_grants), MAX_USERS)))
-    deadline_ns = now_ns() + int(min(budget_us * 1e3, NO_LIMIT))
-    _fill_table(work.table, array)
-    work.allocation["width"] = work.last_allocation["width"] = 0
-    if warm_start is not None:
-        warm.data[:] = warm_start._warm.data
-        for user, rbs in warm_start.grants.items():
-            work.last_allocation["start"][user], work.last_allocation["width"][user] = rbs.start, len(rbs)
-    work_limit = int(min(_or_no_limit(max_iterations), NO_LIMIT))
-    slack, _, _ = solve_table(
-        work.table, work.solver, work.allocation, work.last_allocation, warm, deadline_ns, work_limit
-    )
-    starts, widths = (work.allocation[name][:num_users].tolist() for name in ("start", "width"))
-    grants = {
-        user: range(starts[user], starts[user] + widths[user]) for user in range(num_users) if widths[user]
-    }
+    space, warm = workspace(), WarmStart() if warm_start is None else copy(warm_start._warm)
+    solver, (num_users, num_rbs, _) = space.work.solver, array.shape
+    best_of_width = array.max(axis=1, initial=0.0, where=_in_band(num_rbs))
+    rows, unit = np.flatnonzero(best_of_width.any(axis=1)).tolist(), float(best_of_width.max(initial=0.0)) or 1.0
+    table = _table(array, best_of_width, rows, {} if warm_start is None else warm_start.grants)
+    table.unit = unit
+    _pose(solver.problem, len(rows), num_rbs, _or_no_limit(max_grants))
+    solver.clock.deadline_ns = now_ns() + int(min(budget_us * 1e3, NO_LIMIT))
+    solver.clock.max_passes = _or_no_limit(max_iterations)
+    space.solve_table(table, solver, warm)
+    starts, widths = solver.incumbent.start, solver.incumbent.width
+    grants = {row: range(starts[user], starts[user] + widths[user]) for user, row in enumerate(rows) if widths[user]}
     value = math.fsum(array[user, rbs.start, len(rbs) - 1] for user, rbs in grants.items())
-    bound = (value + slack) * (1 + 2.0**-22)  # the table's float32 entries are within 2**-24 of these
-    gap = min((bound - value) / bound, 1.0) if bound else 0.0
+    bound = (value + unit * (solver.bound - solver.incumbent.value)) * (1 + 1e-12)  # for rounding
+    gap, user_prices = min((bound - value) / bound, 1.0) if bound else 0.0, np.zeros(num_users)
+    user_prices[rows] = unit * view(solver.prices.user)[: len(rows)]
     return Solution(
         grants=grants,
         value=value,
         bound=bound,
         gap=gap,
         status="optimal" if gap <= OPTIMAL_GAP else "feasible",
-        iterations=int(work.solver["iterations"]),
-        user_prices=work.solver["kept"]["user"][:num_users].copy(),
-        rb_prices=work.solver["kept_rb_prices"][:num_rbs].copy(),
-        grant_price=float(work.solver["kept"]["grant"]),
+        iterations=solver.shortlist.passes,
+        user_prices=user_prices,
+        rb_prices=unit * np.diff(view(solver.potentials.settled)[: num_rbs + 1]),
+        grant_price=unit * solver.prices.grant,
         _warm=warm,
     )
 
 
 def _or_no_limit(limit: int | None) -> int:
-    return NO_LIMIT if limit is None else limit
+    return NO_LIMIT if limit is None else int(min(limit, NO_LIMIT))
+
+
+def _in_band(num_rbs: int) -> Array:
+    return np.add.outer(np.arange(num_rbs), np.arange(num_rbs)) < num_rbs
 
 
 def _checked(utilities: ArrayLike) -> Array:
-    array = np.asarray(utilities, np.float64)
+    array = np.ascontiguousarray(utilities, np.float64)
     if array.ndim != 3 or array.shape[1] != array.shape[2]:
-        raise ValueError(f"utilities should have the shape (users, RBs, RBs), not {array.shape}")
+        raise ValueError(f"utilities should have the shape (users, RBs, RBs), not {np.shape(utilities)}")
     num_users, num_rbs, _ = array.shape
     if num_users > MAX_USERS or not 1 <= num_rbs <= MAX_RBS:
-        raise ValueError(
-            f"the limits are {MAX_USERS} users and 1 to {MAX_RBS} RBs, not {num_users} and {num_rbs}"
-        )
-    in_band = np.add.outer(np.arange(num_rbs), np.arange(num_rbs)) < num_rbs
-    for place in np.argwhere(in_band & ~(array < 1e300))[:1].tolist():
+        raise ValueError(f"the limits are {MAX_USERS} users and 1 to {MAX_RBS} RBs, not {num_users} and {num_rbs}")
+    for place in np.argwhere(_in_band(num_rbs) & ~(array < 1e300))[:1].tolist():
         raise ValueError(f"utilities{place} should be a number below 1e300, not {array[tuple(place)]}")
     return array
 
 
-def _fill_table(table: Record, array: Array) -> None:
-    """Each user's largest utility becomes its weight, so that float32 holds utilities of any size."""
-    num_users, num_rbs, _ = array.shape
-    widths_less_one, starts = np.nonzero(np.add.outer(np.arange(num_rbs), np.arange(num_rbs)) < num_rbs)
-    by_range = array[:, starts, widths_less_one].T
-    weights = by_range.max(axis=0, initial=0.0)
-    weights[weights == 0] = 1.0
-    rows = table["entries"][: len(starts) * table["row_length"]].reshape(len(starts), table["row_length"])
-    rows[:, num_users:] = FORBIDDEN
-    rows[:, :num_users] = np.where(by_range > 0, np.maximum(by_range, 0.0) / weights, FORBIDDEN)
-    table["weight"][:num_users], table["bonus"][:num_users] = weights, 0.0
-    survey(table)
+def _table(array: Array, best_of_width: Array, rows: list[int], last_grants: dict[int, range]) -> Table:
+    table = Table()
+    point(table.utilities, array)
+    point(table.best_of_width, best_of_width)
+    for user, row in enumerate(rows):
+        table.row[user], rbs = row, last_grants.get(row, range(0))
+        if rbs.stop <= array.shape[1]:
+            table.last_start[user], table.last_width[user] = rbs.start, len(rbs)
+    return table
+
+
+def _pose(problem: Problem, num_users: int, num_rbs: int, max_grants: int) -> None:
+    """Every RB is free, and every width legal."""
+    problem.num_users, problem.max_grants = num_users, max_grants
+    problem.num_rbs = problem.num_free_rbs = problem.num_widths = num_rbs
+    view(problem.widths)[:num_rbs], view(problem.bonus)[:] = np.arange(1, num_rbs + 1), 0.0
+    view(problem.free_run)[:] = (num_rbs - np.arange(len(problem.free_run))).clip(0)

@@ -18,7 +18,7 @@ from scheduler_service.cli.terminal import fail, print_table, say
 from scheduler_service.emulator.channel import Fading, Profile
 from scheduler_service.emulator.local import local_service, wait_until_ready
 from scheduler_service.emulator.tally import fairness
-from scheduler_service.limits import Objective, SolverName
+from scheduler_service.contract.limits import Objective, SolverName
 
 HERE = Path(__file__).parent
 TRACE_SAMPLES = 10_000

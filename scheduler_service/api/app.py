@@ -1,30 +1,29 @@
 """The FastAPI application and its routes."""
 
 import json
-import re
 from importlib.metadata import version
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends, FastAPI, HTTPException, Path, Request, Response
+from fastapi import APIRouter, Depends, FastAPI, HTTPException, Path, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse, PlainTextResponse, RedirectResponse
+from fastapi.responses import JSONResponse, PlainTextResponse
 from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from starlette.routing import compile_path
 from starlette.types import Receive, Scope, Send
 from typing_extensions import TypedDict
 
+from scheduler_service.api import pages
+from scheduler_service.api.asgi import HeldResponse, answer_tti, header
+from scheduler_service.api.explanation import Explanation, explain
 from scheduler_service.api.openapi import Invalid, Refused, describe_request
-from scheduler_service.api.service import NOT_READY, Service
+from scheduler_service.api.service import CELL_ID, NOT_READY, SCHEDULE_PATH, Service
 from scheduler_service.api.store import StoredCell
 from scheduler_service.native.machine import now_ns
-from scheduler_service.scheduling.decision import Decision, UserState
-from scheduler_service.scheduling.memory import user_states
+from scheduler_service.contract.response import Decision, UserState, documented
+from scheduler_service.scheduling.inspection import user_states
 
-_CELL_ID = "[A-Za-z0-9_.-]{1,64}"
-_SCHEDULE_PATH = "/v1/cells/{cell_id}/schedule"
-_match_schedule_path = re.compile(_SCHEDULE_PATH.format(cell_id=f"({_CELL_ID})")).fullmatch
-CellId = Annotated[str, Path(pattern=f"^{_CELL_ID}$", examples=["cell-1"])]
+CellId = Annotated[str, Path(pattern=f"^{CELL_ID}$", examples=["cell-1"])]
 
 
 class CellSummary(TypedDict):
@@ -48,6 +47,30 @@ class CellDetail(CellSummary):
     users: list[UserState]
 
 
+@documented
+class HistoryRow(TypedDict):
+    """One TTI in brief."""
+
+    number: int
+    """Counted from the start of the watch."""
+    tti: int
+    num_rbs: int
+    server_us: int
+    budget_us: float
+    gap: float | None
+    grants: list[int]
+    """Four numbers for each grant: `id`, `rb_start`, `rb_count`, and `rate_bps` or 0 for a retransmission."""
+
+
+@documented
+class History(TypedDict):
+    """At most the latest 500 TTIs."""
+
+    next: int
+    """The number that the next TTI will get."""
+    ttis: list[HistoryRow]
+
+
 class Status(TypedDict):
     """A probe's answer."""
 
@@ -55,13 +78,14 @@ class Status(TypedDict):
 
 
 class SchedulerApp(FastAPI):
-    """Checks the token, and takes well-formed TTIs past the router."""
+    """Checks the token before any route."""
 
     def __init__(self, service: Service) -> None:
         super().__init__(
             title="Uplink scheduler",
-            summary="LTE uplink grants that are proven optimal inside the TTI",
+            summary="LTE and NR uplink grants that are proven optimal inside the TTI",
             version=version("uplink-scheduler"),
+            docs_url=None,
             redoc_url=None,
             redirect_slashes=False,
             telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
@@ -70,20 +94,20 @@ class SchedulerApp(FastAPI):
         self.service = service
         self.include_router(_cell_routes(service))
         self.include_router(_operator_routes(service))
-        describe_request(self.openapi(), _SCHEDULE_PATH)
+        self.include_router(pages.router)
+        describe_request(self.openapi(), SCHEDULE_PATH)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "http" and scope["path"].startswith("/v1"):
-            if not self.service.admits(scope):
-                detail = "Send the service's token as 'Authorization: Bearer TOKEN'"
-                return await self.service.refuse(send, 401, detail, [(b"www-authenticate", b"Bearer")])
-            if scope["method"] == "POST" and (match := _match_schedule_path(scope["path"])):
-                return await self.service.schedule(match[1], scope, receive, send)
+        is_guarded = scope["type"] == "http" and scope["path"].startswith("/v1")
+        if is_guarded and not self.service.admits(header(scope["headers"], b"authorization")):
+            response, detail = HeldResponse(), "Send the service's token as 'Authorization: Bearer TOKEN'"
+            self.service.refuse(response, 401, detail, b"www-authenticate: Bearer\r\n")
+            return await response.send(send)
         await super().__call__(scope, receive, send)
 
     async def _refuse_path(self, request: Request, error: RequestValidationError) -> Response:
         """FastAPI's own handler would echo the input."""
-        self.service.metrics.refusals["invalid"].inc()
+        self.service.metrics.refusals["invalid"] += 1
         return JSONResponse(
             {"detail": [{key: e[key] for key in ("loc", "msg", "type")} for e in error.errors()]}, 422
         )
@@ -110,7 +134,7 @@ class _Handover(Response):
         self._service, self._cell_id = service, cell_id
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self._service.schedule(self._cell_id, scope, receive, send)
+        await answer_tti(self._service, self._cell_id, scope, receive, send)
 
 
 def _refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
@@ -119,14 +143,20 @@ def _refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
 
 def _summary(stored: StoredCell) -> CellSummary:
     idle_s = round(now_ns() / 1e9 - stored.heard_s, 3)
-    return {"cell_id": stored.cell.cell_id, "ttis": int(stored.cell.memory["num_ttis"]), "idle_s": idle_s}
+    return {"cell_id": stored.cell.cell_id, "ttis": stored.cell.memory.num_ttis, "idle_s": idle_s}
+
+
+def _stored(service: Service, cell_id: str) -> StoredCell:
+    if (stored := service.cells.get(cell_id)) is None:
+        raise HTTPException(404, "No such cell is in memory")
+    return stored
 
 
 def _cell_routes(service: Service) -> APIRouter:
     shown_in_docs = [Depends(HTTPBearer(auto_error=False))] if service.settings.api_token else []
     router = APIRouter(tags=["cells"], dependencies=shown_in_docs, responses=_refusals(401))
 
-    @router.post(_SCHEDULE_PATH, response_model=Decision, responses=_refusals(404, 413, 422, 503))
+    @router.post(SCHEDULE_PATH, response_model=Decision, responses=_refusals(404, 413, 422, 503))
     async def schedule(cell_id: CellId) -> Response:
         """Decide one TTI of one cell. The `Server-Timing` header gives the milliseconds spent."""
         return _Handover(service, cell_id)
@@ -138,19 +168,39 @@ def _cell_routes(service: Service) -> APIRouter:
 
     @router.get("/v1/cells/{cell_id}", responses=_refusals(404, 422))
     async def show_cell(cell_id: CellId) -> CellDetail:
-        """One cell's latest decision, and each user's average rate and SNR offset."""
-        if (stored := service.cells.get(cell_id)) is None:
-            raise HTTPException(404, "No such cell is in memory")
+        """One cell's latest decision, and what it remembers of each user."""
+        stored = _stored(service, cell_id)
         return {
             **_summary(stored),
             "decision": json.loads(stored.response),
-            "users": user_states(stored.cell.memory),
+            "users": user_states(stored.cell),
         }
 
     @router.delete("/v1/cells/{cell_id}", status_code=204, responses=_refusals(404, 422))
     async def forget_cell(cell_id: CellId) -> None:
         """Forget a cell, whether or not it is in memory."""
         service.cells.forget(cell_id)
+        service.watches.by_cell.pop(cell_id, None)
+
+    @router.get("/v1/cells/{cell_id}/history", response_model=History, responses=_refusals(404, 422))
+    async def watch_cell(cell_id: CellId, since: Annotated[int, Query(ge=0)] = 0, hold: bool = False) -> Response:
+        """The cell's TTIs from number `since` on. It is recorded from the first such call until 10 s after the last.
+
+        With `hold`, the TTIs of this moment can be explained for as long as the watch lasts.
+        """
+        _stored(service, cell_id)
+        watch = service.watches.ask(cell_id)
+        if hold:
+            watch.hold()
+        return Response(b'{"next":%d,"ttis":[%b]}' % (watch.count, watch.rows_from(since)), media_type="application/json")
+
+    @router.get("/v1/cells/{cell_id}/history/{number}", responses=_refusals(404, 422))
+    async def explain_tti(cell_id: CellId, number: Annotated[int, Path(ge=0)]) -> Explanation:
+        """Why each user got its grant in one TTI of a watched cell, or none."""
+        watch = service.watches.by_cell.get(cell_id)
+        if watch is None or (record := watch.find(number)) is None:
+            raise HTTPException(404, "That TTI is not kept. Only a watched cell's recent ones are")
+        return explain(number, record)
 
     return router
 
@@ -174,9 +224,5 @@ def _operator_routes(service: Service) -> APIRouter:
     async def metrics() -> Response:
         """Prometheus text."""
         return Response(service.metrics.render(), media_type=CONTENT_TYPE_PLAIN_0_0_4)
-
-    @router.get("/", include_in_schema=False)
-    async def home() -> Response:
-        return RedirectResponse("docs")
 
     return router

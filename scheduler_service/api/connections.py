@@ -3,14 +3,15 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable
 from typing import Any
 
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from scheduler_service.api.queueing import Queue
+from scheduler_service.api.service import Service
+from scheduler_service.api.short_way import ShortWayProtocol
 
 MAX_HEAD_BYTES = 32 << 10
 MAX_HEADERS = 100
-MAX_PIPELINED = 64
+KEEP_ALIVE_S = 600
 MAX_UNFINISHED_BYTES = 32 << 20
 """Over all connections, the bytes of requests that are still arriving."""
 
@@ -18,14 +19,15 @@ MAX_UNFINISHED_BYTES = 32 << 20
 class Guard:
     """Watches one server's connections, and drops those that hold too much or stall too long."""
 
-    def __init__(self, max_connections: int, request_timeout_s: float, on_drop: Callable[[], None]) -> None:
-        self._max_connections, self._timeout_s, self._on_drop = max_connections, request_timeout_s, on_drop
+    def __init__(self, service: Service) -> None:
+        self._service, self._queue = service, Queue()
+        self._max_connections, self._timeout_s = service.settings.max_connections, service.settings.request_timeout_s
         self._connections: set[GuardedProtocol] = set()
         self._unfinished_bytes = 0
 
     def protocol(self, **arguments: Any) -> "GuardedProtocol":
         """uvicorn's protocol factory."""
-        return GuardedProtocol(self, **arguments)
+        return GuardedProtocol(self, self._service, self._queue, **arguments)
 
     def admit(self, connection: "GuardedProtocol") -> None:
         """When full, drop whoever has longest owed a request. That may be the newcomer."""
@@ -46,26 +48,27 @@ class Guard:
             self.drop(max(self._connections, key=lambda each: each.held_bytes))
 
     def drop_stalled(self) -> None:
-        """Drop the connections whose request, or the reading of whose answer, is overdue."""
+        """Drop the connections whose request, or the reading of whose answer, is overdue. Close idle ones."""
         overdue_s = time.monotonic() - self._timeout_s
         for connection in [each for each in self._connections if each.owing_since_s < overdue_s]:
             self.drop(connection)
+        for connection in [each for each in self._connections if each.idle_since_s < time.monotonic() - KEEP_ALIVE_S]:
+            connection.transport.close()
 
     def drop(self, connection: "GuardedProtocol") -> None:
         """Close a connection at once, and count it."""
         self.release(connection)
         connection.transport.abort()
-        self._on_drop()
+        self._service.metrics.refusals["connection"] += 1
 
 
-class GuardedProtocol(HttpToolsProtocol):
+class GuardedProtocol(ShortWayProtocol):
     """A request that arrives in one piece pays for a few assignments."""
 
-    def __init__(self, guard: Guard, **arguments: Any) -> None:
-        super().__init__(**arguments)
+    def __init__(self, guard: Guard, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
         self.owing_since_s = time.monotonic()  # infinite between requests
-        self.held_bytes = 0
-        self._guard, self._is_in_head, self._is_in_message = guard, False, False
+        self.held_bytes, self._guard = 0, guard
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -76,41 +79,32 @@ class GuardedProtocol(HttpToolsProtocol):
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
-        self.owing_since_s = min(self.owing_since_s, time.monotonic())
-        was_in_head = self._is_in_head
+        was_in_head = self.is_in_head
         super().data_received(data)
-        if (self._is_in_message or self.pipeline) and not self.transport.is_closing():
-            if len(self.headers) > MAX_HEADERS or (
-                was_in_head and self._is_in_head and self.held_bytes > MAX_HEAD_BYTES
-            ):
+        is_owing = self.cycle is not None and not self.cycle.response_complete
+        if self.is_in_message or is_owing or self.flow.write_paused:
+            self.idle_since_s = time.monotonic()
+            self.owing_since_s = min(self.owing_since_s, self.idle_since_s)
+        if (self.is_in_message or self.pipeline) and not self.transport.is_closing():
+            has_long_head = was_in_head and self.is_in_head and self.held_bytes > MAX_HEAD_BYTES
+            if has_long_head or len(self.headers) > MAX_HEADERS:
                 self._guard.drop(self)
             else:
                 self._guard.hold(self, self.held_bytes + len(data))
 
-    def on_message_begin(self) -> None:
-        if len(self.pipeline) >= MAX_PIPELINED:
-            raise ValueError("too many pipelined requests")  # uvicorn answers 400 and closes
-        self._is_in_head = self._is_in_message = True
-        super().on_message_begin()
-
-    def on_headers_complete(self) -> None:
-        self._is_in_head = False
-        super().on_headers_complete()
-
-    def on_message_complete(self) -> None:
-        self._is_in_message = False
-        super().on_message_complete()
-        if self.cycle.response_complete:  # the rest of a refused body has been skipped
-            self._settle()
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        if not self.is_in_message and (self.cycle is None or self.cycle.response_complete):
+            self.on_settled()
 
     def on_response_complete(self) -> None:
-        if not (self._is_in_message or self.pipeline):
-            self._settle()
+        if not (self.is_in_message or self.pipeline):
+            self.on_settled()
         else:
             self.owing_since_s = time.monotonic()
         super().on_response_complete()
 
-    def _settle(self) -> None:
+    def on_settled(self) -> None:
         self.owing_since_s = math.inf
         if self.held_bytes:
             self._guard.hold(self, 0)

@@ -1,80 +1,105 @@
-"""The Prometheus metrics. No label holds a cell or user id, so the series are few and fixed."""
+"""The Prometheus metrics. No label holds a cell or user id, so the series are few and fixed.
 
-from collections.abc import Callable, Sequence
+A TTI only adds to plain numbers, here and in its kernel's `Totals`. They become metrics at a scrape.
+"""
 
-from prometheus_client import (
-    CollectorRegistry,
-    Counter,
-    Gauge,
-    Histogram,
-    ProcessCollector,
-    disable_created_metrics,
-    generate_latest,
-)
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import accumulate
+from typing import get_args
 
-from scheduler_service.limits import OPTIMAL_GAP
-from scheduler_service.radio.lte import MODULATIONS
-from scheduler_service.scheduling import workspace as fields
-from scheduler_service.scheduling.cell import Answer
-from scheduler_service.scheduling.intake import Order
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
 
-_TIME_EDGES_S = [
-    us / 1e6 for us in (50, 75, 100, 150, 200, 250, 300, 400, 450, 500, 600, 1000, 2000, 1e4, 1e5)
-]
+from scheduler_service.contract.limits import OPTIMAL_GAP, Modulation
+from scheduler_service.scheduling.cell import Reply
+from scheduler_service.scheduling.work import Totals
+
+_TIME_EDGES_S = [us / 1e6 for us in (50, 75, 100, 150, 200, 250, 300, 400, 450, 500, 600, 1000, 2000, 1e4, 1e5)]
 _GAP_EDGES = (OPTIMAL_GAP, 5e-4, 1e-3, 5e-3, 1e-2, 5e-2)
 _REFUSAL_REASONS = ("invalid", "too_large", "unauthorized", "not_ready", "connection")
 
 
-class Metrics:
-    """Label children are bound once, here."""
+class _Histogram:
+    def __init__(self, edges: Sequence[float]) -> None:
+        self._edges, self._counts, self._sum = edges, [0] * (len(edges) + 1), 0.0
+
+    def observe(self, value: float) -> None:
+        self._counts[bisect_left(self._edges, value)] += 1
+        self._sum += value
+
+    def family(self, name: str, meaning: str) -> Metric:
+        labels = [*map(floatToGoString, self._edges), "+Inf"]
+        buckets = list(zip(labels, accumulate(self._counts), strict=True))
+        return HistogramMetricFamily(f"scheduler_{name}", meaning, buckets=buckets, sum_value=self._sum)
+
+
+class Metrics(Collector):
+    """One service's."""
 
     def __init__(self, count_cells: Callable[[], int]) -> None:
-        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self.totals = Totals()
+        """Replaced by the workspace's own, once there is one."""
+        self.refusals = Counter(dict.fromkeys(_REFUSAL_REASONS, 0))
+        self.unremembered_ttis = self.solver_errors = 0
+        self._count_cells, self._budget_misses = count_cells, 0
+        self._request_s, self._solve_s, self._queue_s = (_Histogram(_TIME_EDGES_S) for _ in range(3))
+        self._gap = _Histogram(_GAP_EDGES)
+        self._by_optimality, self._by_warmth = [0, 0], [0, 0]
         self._registry = CollectorRegistry()
         ProcessCollector(namespace="scheduler", registry=self._registry)
-        Gauge("scheduler_cells", "Cells in memory", registry=self._registry).set_function(count_cells)
-        self._request_s = self._histogram("request_duration_seconds", "Arrival to response", _TIME_EDGES_S)
-        self._solve_s = self._histogram("solve_duration_seconds", "Validated input to grants", _TIME_EDGES_S)
-        self._gap = self._histogram("gap_ratio", "Proven gap", _GAP_EDGES)
-        self._ttis = self._counters("ttis", "TTIs scheduled", "status", ("optimal", "feasible"))
-        self._starts = self._counters("starts", "Starts of the dual solver", "kind", ("warm", "cold"))
-        self._grants = self._counters("grants", "Grants", "modulation", MODULATIONS)
-        self.refusals = self._counters("refusals", "Requests refused", "reason", _REFUSAL_REASONS)
-        self._budget_misses = self._counter("budget_misses", "TTIs that took longer than their budget")
-        self._rbs_granted = self._counter("rbs_granted", "RBs granted")
-        self._rbs_offered = self._counter("rbs_offered", "RBs not reserved")
-        self._bits_granted = self._counter("bits_granted", "Bits of new data granted")
-        self._solver_errors = self._counter("solver_errors", "TTIs answered by a baseline after an error")
-        self.unremembered = self._counter("unremembered_ttis", "TTIs of cells that found memory full")
+        self._registry.register(self)
 
-    def count_tti(self, order: Order, answer: Answer, totals: list[float], duration_s: float) -> None:
+    def count_tti(self, reply: Reply, budget_us: float, duration_ns: int, waited_ns: int) -> None:
         """Record one answered request."""
-        self._request_s.observe(duration_s)
-        self._solve_s.observe(answer.solve_us / 1e6)
-        self._ttis["optimal" if answer.is_optimal else "feasible"].inc()
-        if duration_s * 1e6 > order.budget_us:
-            self._budget_misses.inc()
-        if answer.gap is not None:
-            self._gap.observe(answer.gap)
-            self._starts["warm" if answer.is_warm else "cold"].inc()
-        elif order.solver == fields.CANONICAL_DUAL:
-            self._solver_errors.inc()
-        self._rbs_offered.inc(totals[fields.RBS_OFFERED])
-        self._rbs_granted.inc(totals[fields.RBS_GRANTED])
-        self._bits_granted.inc(totals[fields.NEW_BITS])
-        for modulation, count in zip(MODULATIONS, totals[fields.GRANTS_BY_MODULATION :], strict=True):
-            self._grants[modulation].inc(count)
+        self._request_s.observe(duration_ns / 1e9)
+        self._solve_s.observe(reply.solve_us / 1e6)
+        self._queue_s.observe(waited_ns / 1e9)
+        self._by_optimality[reply.is_optimal] += 1
+        self._budget_misses += duration_ns > budget_us * 1e3
+        if reply.gap is not None:
+            self._gap.observe(reply.gap)
+            self._by_warmth[reply.is_warm] += 1
 
     def render(self) -> bytes:
         """The text that Prometheus scrapes."""
         return generate_latest(self._registry)
 
-    def _histogram(self, name: str, meaning: str, edges: Sequence[float]) -> Histogram:
-        return Histogram(f"scheduler_{name}", meaning, buckets=edges, registry=self._registry)
+    def collect(self) -> Iterator[Metric]:
+        """For the registry."""
+        totals = self.totals
+        yield GaugeMetricFamily("scheduler_cells", "Cells in memory", self._count_cells())
+        yield self._request_s.family("request_duration_seconds", "Arrival to response")
+        yield self._solve_s.family("solve_duration_seconds", "Validated input to grants")
+        yield self._queue_s.family("queue_duration_seconds", "The wait behind other TTIs")
+        yield self._gap.family("gap_ratio", "Proven gap")
+        feasible, optimal = self._by_optimality
+        cold, warm = self._by_warmth
+        yield _counters("ttis", "TTIs scheduled", "status", {"optimal": optimal, "feasible": feasible})
+        yield _counters("starts", "Starts of the dual solver", "kind", {"warm": warm, "cold": cold})
+        grants = {name: totals.grants[place] for place, name in enumerate(get_args(Modulation))}
+        yield _counters("grants", "Grants", "modulation", grants)
+        yield _counters("refusals", "Requests refused", "reason", self.refusals)
+        promised = {"deadline": totals.deadline_flows, "guarantee": totals.guaranteed_flows}
+        missed = {"deadline": totals.late_flows, "guarantee": totals.unmet_guarantees}
+        yield _counters("flow_ttis", "TTIs in which a flow with a promise had data", "promise", promised)
+        yield _counters("flow_misses", "Those in which it was late, or under its guarantee", "promise", missed)
+        for name, meaning, count in (
+            ("budget_misses", "TTIs that took longer than their budget", self._budget_misses),
+            ("rbs_granted", "RBs granted", totals.rbs_granted),
+            ("rbs_offered", "RBs not reserved", totals.rbs_offered),
+            ("bits_granted", "Bits of new data granted", totals.bits_granted),
+            ("solver_errors", "TTIs answered by a baseline after an error", self.solver_errors),
+            ("unremembered_ttis", "TTIs of cells that found memory full", self.unremembered_ttis),
+        ):
+            yield CounterMetricFamily(f"scheduler_{name}", meaning, count)
 
-    def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
-        return Counter(f"scheduler_{name}", meaning, labels, registry=self._registry)
 
-    def _counters(self, name: str, meaning: str, label: str, values: Sequence[str]) -> dict[str, Counter]:
-        family = self._counter(name, meaning, label)
-        return {value: family.labels(value) for value in values}
+def _counters(name: str, meaning: str, label: str, counts: Mapping[str, int]) -> Metric:
+    family = CounterMetricFamily(f"scheduler_{name}", meaning, labels=[label])
+    for value, count in counts.items():
+        family.add_metric([value], count)
+    return family

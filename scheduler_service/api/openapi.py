@@ -5,8 +5,8 @@ from typing import Any
 from typing_extensions import TypedDict
 
 from scheduler_service.client import pack_gains
-from scheduler_service.scheduling.parsing import Problem
-from scheduler_service.scheduling.report import Report
+from scheduler_service.contract.parsing import Problem
+from scheduler_service.contract.request import Report
 
 
 class Invalid(TypedDict):

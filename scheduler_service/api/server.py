@@ -2,31 +2,36 @@
 
 import asyncio
 import contextlib
+import errno
 import gc
 import ipaddress
 import logging
 import os
+import re
 import signal
 import socket
-import sys
 import threading
 import time
+from pathlib import Path
 from typing import Any, cast
 
 import uvicorn
 import uvloop
 
 from scheduler_service.api.app import SchedulerApp
-from scheduler_service.api.connections import Guard
+from scheduler_service.api.connections import KEEP_ALIVE_S, Guard
+from scheduler_service.api.queueing import stamp_arrivals
 from scheduler_service.api.service import Service
 from scheduler_service.api.settings import Settings
-from scheduler_service.native.cache import cache_folder, is_cache_complete
+from scheduler_service.native.cache import cache_folder, read_program
 from scheduler_service.native.machine import now_ns
-from scheduler_service.scheduling.warmup import COMPILING, warm_up
+from scheduler_service.native.program import COMPILING
+from scheduler_service.processes import own_command
+from scheduler_service.scheduling.workspace import PROGRAM
 
 logger = logging.getLogger(__name__)
 
-_KEEP_ALIVE_S = 600
+_BACKLOG = 2048
 _SHUTDOWN_S = 5
 _HOUSEKEEPING_S = 0.5
 
@@ -38,17 +43,19 @@ class StartError(Exception):
 def serve(settings: Settings, stop_with_parent: bool = False) -> None:
     """Serve until SIGTERM or SIGINT, and finish what is in flight."""
     listener = _listen(settings)
+    listeners = [listener, *([_listen_on_path(settings.unix_socket)] if settings.unix_socket else [])]
+    stamp_arrivals(listener)
     host, port = listener.getsockname()[:2]
     url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
     logger.info("listening on %s", url)
+    if settings.unix_socket:
+        logger.info("and on unix://%s", settings.unix_socket.absolute())
     if not (ipaddress.ip_address(host).is_loopback or settings.api_token):
         logger.warning(
             "%s is beyond loopback and SCHEDULER_API_TOKEN is not set, so anyone there can use it", host
         )
     service = Service(settings)
-    guard = Guard(
-        settings.max_connections, settings.request_timeout_s, service.metrics.refusals["connection"].inc
-    )
+    guard = Guard(service)
     config = uvicorn.Config(
         SchedulerApp(service),
         http=cast(Any, guard.protocol),
@@ -60,7 +67,7 @@ def serve(settings: Settings, stop_with_parent: bool = False) -> None:
         access_log=False,
         proxy_headers=False,
         server_header=False,
-        timeout_keep_alive=_KEEP_ALIVE_S,
+        timeout_keep_alive=KEEP_ALIVE_S,
         timeout_graceful_shutdown=_SHUTDOWN_S,
     )
     server = uvicorn.Server(config)
@@ -68,7 +75,11 @@ def serve(settings: Settings, stop_with_parent: bool = False) -> None:
         signal.signal(signal_number, server.handle_exit)
     if stop_with_parent:
         threading.Thread(target=_stop_when_orphaned, args=(server, os.getppid()), daemon=True).start()
-    uvloop.run(_run(server, listener, service, guard))
+    try:
+        uvloop.run(_run(server, listeners, service, guard))
+    finally:
+        if settings.unix_socket:
+            settings.unix_socket.unlink(missing_ok=True)
 
 
 def _stop_when_orphaned(server: uvicorn.Server, parent_id: int) -> None:
@@ -83,48 +94,82 @@ def _listen(settings: Settings) -> socket.socket:
         family, _, _, _, address = socket.getaddrinfo(settings.host, settings.port, type=socket.SOCK_STREAM)[
             0
         ]
-        return socket.create_server(address, family=family, backlog=2048)
+        return socket.create_server(address, family=family, backlog=_BACKLOG)
     except (OSError, UnicodeError) as error:
         cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
         raise StartError(f"cannot listen on {settings.host}:{settings.port}: {cause}") from None
 
 
-async def _run(server: uvicorn.Server, listener: socket.socket, service: Service, guard: Guard) -> None:
+def _listen_on_path(path: Path) -> socket.socket:
+    """A socket file that nobody answers on was left by a service that was killed."""
+    listener = socket.socket(socket.AF_UNIX)
+    try:
+        if path.is_socket():
+            with socket.socket(socket.AF_UNIX) as probe:
+                if probe.connect_ex(str(path)) == errno.ECONNREFUSED:
+                    path.unlink()
+        listener.bind(str(path))
+        listener.listen(_BACKLOG)
+    except OSError as error:
+        listener.close()
+        raise StartError(f"cannot listen on {path}: {error.strerror or error}") from None
+    return listener
+
+
+async def _run(server: uvicorn.Server, listeners: list[socket.socket], service: Service, guard: Guard) -> None:
     async with asyncio.TaskGroup() as tasks:
         helpers = tasks.create_task(_get_ready(service)), tasks.create_task(_keep_house(service, guard))
-        await server.serve([listener])
+        await server.serve(listeners)
         for helper in helpers:
             helper.cancel()
 
 
 async def _get_ready(service: Service) -> None:
-    if not is_cache_complete():
+    if read_program() is None:
         if cache_folder():
-            logger.warning(COMPILING)
             await _compile_in_child()
-        if not is_cache_complete():
-            await asyncio.to_thread(warm_up)  # in a thread, so that /healthz answers meanwhile
-    warm_up()
+        if read_program() is None:
+            await _compile_in_thread()
+    service.get_ready()
     gc.collect()
     gc.freeze()
-    service.is_ready = True
     logger.info("ready")
+    if service.settings.busy_poll:
+        _keep_awake(asyncio.get_running_loop())
+
+
+def _keep_awake(loop: asyncio.AbstractEventLoop) -> None:
+    """With a callback always due, the loop polls its sockets and never sleeps."""
+    loop.call_soon(_keep_awake, loop)
 
 
 async def _compile_in_child() -> None:
     """The compiler needs several hundred MB, which a child process gives back."""
-    quiet = asyncio.subprocess.DEVNULL
-    command = sys.executable, "-m", "scheduler_service", "compile"
-    child = await asyncio.create_subprocess_exec(*command, stdin=quiet, stdout=quiet, stderr=quiet)
+    logger.warning(COMPILING)
+    quiet, command = asyncio.subprocess.DEVNULL, own_command("compile")
+    child = await asyncio.create_subprocess_exec(*command, stdin=quiet, stdout=quiet, stderr=asyncio.subprocess.PIPE)
     try:
-        await child.wait()
+        async for line in cast(asyncio.StreamReader, child.stderr):
+            if progress := re.search(r"compiling: \d+%", line.decode(errors="replace")):
+                logger.info(progress[0])
+        if await child.wait():
+            await asyncio.sleep(_SHUTDOWN_S)  # a signal that ended the child is most likely ending us too
     finally:
         with contextlib.suppress(ProcessLookupError):
             child.kill()
+
+
+async def _compile_in_thread() -> None:
+    """So that /healthz answers meanwhile. A daemon, so that it does not hold up the service's end."""
+    thread = threading.Thread(target=PROGRAM.load, daemon=True)
+    thread.start()
+    while thread.is_alive():
+        await asyncio.sleep(0.1)
 
 
 async def _keep_house(service: Service, guard: Guard) -> None:
     while True:
         await asyncio.sleep(_HOUSEKEEPING_S)
         service.cells.forget_idle(now_ns() / 1e9)
+        service.watches.end_unasked()
         guard.drop_stalled()

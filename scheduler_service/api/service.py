@@ -1,98 +1,82 @@
-"""The service's state, and the schedule route in plain ASGI, which spares each TTI FastAPI's layers."""
+"""The service's state, and what it does with a TTI by whichever way that came."""
 
 import hmac
 import json
-from collections.abc import Iterable
-from typing import Any
-
-from starlette.types import Receive, Scope, Send
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 from scheduler_service.api.metrics import Metrics
 from scheduler_service.api.settings import Settings
 from scheduler_service.api.store import CellStore, StoredCell
-from scheduler_service.limits import MAX_BODY_BYTES
+from scheduler_service.api.watching import Watches
+from scheduler_service.contract.limits import MAX_BODY_BYTES
+from scheduler_service.contract.parsing import InvalidReport
 from scheduler_service.native.machine import now_ns
 from scheduler_service.scheduling.cell import Cell
-from scheduler_service.scheduling.intake import load_report
-from scheduler_service.scheduling.parsing import InvalidReport, invalid
-from scheduler_service.scheduling.workspace import workspace
+from scheduler_service.scheduling.warmup import warm_up
+from scheduler_service.scheduling.workspace import Workspace, workspace
 
+CELL_ID = "[A-Za-z0-9_.-]{1,64}"
+SCHEDULE_PATH = "/v1/cells/{cell_id}/schedule"
 NOT_READY = "The kernels are being compiled; /readyz answers 200 once they are ready"
+Respond: TypeAlias = Callable[[int, bytes, bytes], None]
+"""Takes a status, further header lines, and a JSON body."""
+
 _REASON_OF_STATUS = {401: "unauthorized", 413: "too_large", 422: "invalid", 503: "not_ready"}
+_TIMING = b"server-timing: total;dur=%.3f\r\n"
+_TIMING_WITH_WAIT = b"server-timing: total;dur=%.3f, queue;dur=%.3f\r\n"
 
 
 class Service:
     """All that outlives a request."""
 
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.is_ready = settings, False
-        self.cells = CellStore(settings.max_cells, settings.cell_idle_s)
+        self.settings = settings
+        self.cells, self.watches = CellStore(settings.max_cells, settings.cell_idle_s), Watches()
         self.metrics = Metrics(self.cells.__len__)
-        self._max_budget_us = settings.max_budget_us
-        self._token = settings.api_token and settings.api_token.get_secret_value().encode()
+        self.token = settings.api_token.get_secret_value().encode() if settings.api_token else b""
+        self._space: Workspace | None = None
 
-    def admits(self, scope: Scope) -> bool:
-        """Whether a request bears the token, if one is set."""
-        if not self._token:
-            return True
-        scheme, _, token = _header(scope, b"authorization").partition(b" ")
-        return hmac.compare_digest(token.strip(), self._token) and scheme.lower() == b"bearer"
+    @property
+    def is_ready(self) -> bool:
+        """Whether `get_ready` has run."""
+        return self._space is not None
 
-    async def schedule(self, cell_id: str, scope: Scope, receive: Receive, send: Send) -> None:
-        """Answer one TTI. Nothing is awaited between parsing and encoding, so TTIs never interleave."""
-        body = await _read_body(scope, receive)
-        arrival_ns = now_ns()
+    def get_ready(self) -> None:
+        """Load the kernels, in the thread that will answer."""
+        warm_up()
+        self._space = workspace()
+        self._space.work.max_budget_us, self.metrics.totals = self.settings.max_budget_us, self._space.work.totals
+
+    def admits(self, authorization: bytes) -> bool:
+        """Whether a header bears the token, if one is set."""
+        scheme, _, token = authorization.partition(b" ")
+        return not self.token or (hmac.compare_digest(token.strip(), self.token) and scheme.lower() == b"bearer")
+
+    def schedule(self, cell_id: str, body: bytes | None, waited_ns: int, respond: Respond) -> None:
+        """Answer one TTI; None is a body over the limit. The bookkeeping waits until the answer is out."""
+        arrival_ns, space = now_ns(), self._space
         if body is None:
-            return await self.refuse(send, 413, f"The body should be at most {MAX_BODY_BYTES} bytes")
-        if not self.is_ready:
-            return await self.refuse(send, 503, NOT_READY, [(b"retry-after", b"1")])
-        work = workspace()
-        try:
-            order = load_report(body, work)
-            if order.budget_us > self._max_budget_us:
-                raise invalid(f"Should be at most this service's cap, {self._max_budget_us}", "budget_us")
-        except InvalidReport as error:
-            return await self.refuse(send, 422, error.detail)
+            return self.refuse(respond, 413, f"The body should be at most {MAX_BODY_BYTES} bytes")
+        if space is None:
+            return self.refuse(respond, 503, NOT_READY, b"retry-after: 1\r\n")
         stored = self.cells.get(cell_id) or StoredCell(Cell(cell_id))
-        answer = stored.cell.schedule(order, work, arrival_ns)
-        stored.response, totals = answer.text, work.totals.tolist()
-        if not self.cells.keep(stored, arrival_ns / 1e9):
-            self.metrics.unremembered.inc()
+        cell, errors = stored.cell, stored.cell.solver_errors
+        try:
+            reply = cell.schedule(body, space, arrival_ns)
+        except InvalidReport as error:
+            return self.refuse(respond, 422, error.detail)
         duration_ns = now_ns() - arrival_ns
-        await _respond(send, 200, answer.text, [(b"server-timing", b"total;dur=%.3f" % (duration_ns / 1e6))])
-        self.metrics.count_tti(order, answer, totals, duration_ns / 1e9)
+        timing = _TIMING_WITH_WAIT % (duration_ns / 1e6, waited_ns / 1e6) if waited_ns else _TIMING % (duration_ns / 1e6)
+        respond(200, timing, reply.text)
+        stored.response, budget_us = reply.text, space.request.budget_us
+        self.metrics.unremembered_ttis += not self.cells.keep(stored, arrival_ns / 1e9)
+        self.metrics.solver_errors += cell.solver_errors - errors
+        self.metrics.count_tti(reply, budget_us, duration_ns, waited_ns)
+        if cell_id in self.watches.by_cell:
+            self.watches.by_cell[cell_id].record(cell, space, body, reply, duration_ns)
 
-    async def refuse(
-        self, send: Send, status: int, detail: Any, headers: Iterable[tuple[bytes, bytes]] = ()
-    ) -> None:
+    def refuse(self, respond: Respond, status: int, detail: Any, header_lines: bytes = b"") -> None:
         """Answer with an error, and count it."""
-        self.metrics.refusals[_REASON_OF_STATUS[status]].inc()
-        await _respond(send, status, json.dumps({"detail": detail}).encode(), headers)
-
-
-def _header(scope: Scope, wanted: bytes) -> bytes:
-    for name, value in scope["headers"]:
-        if name == wanted:
-            return value
-    return b""
-
-
-async def _read_body(scope: Scope, receive: Receive) -> bytes | None:
-    """The body, or None as soon as it is known to be too large. A broken-off body reads as empty."""
-    if float(_header(scope, b"content-length") or 0) > MAX_BODY_BYTES:
-        return None
-    message = await receive()
-    body = message.get("body", b"")
-    if message.get("more_body"):
-        gathered = bytearray(body)
-        while message.get("more_body") and len(gathered) <= MAX_BODY_BYTES:
-            message = await receive()
-            gathered += message.get("body", b"")
-        body = bytes(gathered) if message["type"] == "http.request" else b""
-    return body if len(body) <= MAX_BODY_BYTES else None
-
-
-async def _respond(send: Send, status: int, body: bytes, headers: Iterable[tuple[bytes, bytes]]) -> None:
-    all_headers = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body)), *headers]
-    await send({"type": "http.response.start", "status": status, "headers": all_headers})
-    await send({"type": "http.response.body", "body": body})
+        self.metrics.refusals[_REASON_OF_STATUS[status]] += 1
+        respond(status, header_lines, json.dumps({"detail": detail}).encode())

@@ -1,12 +1,13 @@
 """The service's settings: flags first, then `SCHEDULER_*` variables, then these defaults."""
 
 import re
+from pathlib import Path
 from typing import Annotated
 
 from pydantic import Field, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from scheduler_service.limits import DEFAULT_BUDGET_US, MAX_BUDGET_US
+from scheduler_service.contract.limits import DEFAULT_BUDGET_US, MAX_BUDGET_US
 
 PREFIX = "SCHEDULER_"
 
@@ -18,6 +19,8 @@ class Settings(BaseSettings):
 
     host: str = "127.0.0.1"
     port: Annotated[int, Field(ge=0, le=65535)] = 8000
+    unix_socket: Path | None = None
+    busy_poll: bool = False
     api_token: SecretStr | None = None
     max_cells: Annotated[int, Field(ge=1)] = 512
     cell_idle_s: Annotated[float, Field(gt=0)] = 300

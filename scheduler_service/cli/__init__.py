@@ -10,7 +10,7 @@ from scheduler_service.cli.emulate import emulate
 from scheduler_service.cli.evaluate import bench, figures
 from scheduler_service.cli.schedule import compile_kernels, serve, solve
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]})
 for command in serve, solve, emulate, figures, bench:
     app.command()(command)
 app.command("compile")(compile_kernels)
@@ -26,7 +26,7 @@ def _show_version(is_wanted: bool) -> None:
 def _begin(
     _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """An LTE uplink scheduler that returns the optimum, with a proof, inside the TTI."""
+    """An LTE and NR uplink scheduler that returns the optimum, with a proof, inside the TTI."""
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("scheduler_service").setLevel(logging.INFO)
 

@@ -19,11 +19,11 @@ from scheduler_service.emulator.channel import Profile
 from scheduler_service.emulator.figures import caption, figure_rows
 from scheduler_service.emulator.local import local_service, wait_until_ready
 from scheduler_service.emulator.report import render_report
-from scheduler_service.emulator.scenario import Scenario, Traffic
+from scheduler_service.emulator.scenario import Scenario
 from scheduler_service.emulator.trace import Axes, Trace, load_trace
 from scheduler_service.emulator.trace_table import TraceError
 from scheduler_service.emulator.validator import IllegalGrant
-from scheduler_service.limits import MAX_BUDGET_US, MAX_RBS, MAX_USERS, Objective, SolverName
+from scheduler_service.contract.limits import MAX_BUDGET_US, MAX_RBS, MAX_USERS, Objective, SolverName
 
 _REDRAW_S = 0.25
 _DEFAULT = Scenario()
@@ -46,7 +46,7 @@ def emulate(
         int | None, _option("Cell", "Per cell.", min=1, max=MAX_USERS, show_default="10")
     ] = None,
     rbs: Annotated[int | None, _option("Cell", "The band.", min=1, max=MAX_RBS, show_default="25")] = None,
-    traffic: Annotated[Traffic, _option("Cell", "What users send.")] = _DEFAULT.traffic,
+    traffic: Annotated[str, _option("Cell", "What users send.")] = _DEFAULT.traffic,
     rate_kbps: Annotated[
         float, _option("Cell", "Each user's offered or target rate.", min=1, max=1e5)
     ] = _DEFAULT.rate_kbps,

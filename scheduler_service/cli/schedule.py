@@ -8,12 +8,16 @@ from typing import Annotated
 from typer import Argument, Option
 
 from scheduler_service.cli.terminal import fail
-from scheduler_service.limits import MAX_BODY_BYTES
+from scheduler_service.contract.limits import MAX_BODY_BYTES
 
 
 def serve(
     host: Annotated[str | None, Option(help="The address to bind.", show_default="127.0.0.1")] = None,
     port: Annotated[int | None, Option(help="0 takes a free one.", show_default="8000")] = None,
+    unix_socket: Annotated[Path | None, Option(help="Also listen on this Unix socket.")] = None,
+    busy_poll: Annotated[
+        bool | None, Option("--busy-poll", help="Never sleep between requests. It takes a whole core.")
+    ] = None,
     max_cells: Annotated[int | None, Option(help="Cells kept in memory.", show_default="512")] = None,
     cell_idle_s: Annotated[
         float | None, Option(help="When a silent cell is forgotten.", show_default="300")
@@ -60,7 +64,7 @@ def solve(file: Annotated[str, Argument(help="A request as JSON, or - for standa
     if len(body) > MAX_BODY_BYTES:
         fail(f"a request should be at most {MAX_BODY_BYTES} bytes")
     from scheduler_service.library import Scheduler
-    from scheduler_service.scheduling.parsing import InvalidReport, parse_report
+    from scheduler_service.contract.parsing import InvalidReport, parse_report
 
     try:
         parse_report(body)  # a typo should not wait for the compiler

@@ -4,12 +4,12 @@ import math
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-
-from scheduler_service.radio.lte import RB_BANDWIDTH_HZ
+from numpy.typing import ArrayLike
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 Profile = Literal["EPA", "EVA", "ETU"]
 
+RB_BANDWIDTH_HZ = 180_000.0  # at 15 kHz
 CARRIER_MHZ = 2000.0
 MAST_HEIGHT_M, HANDSET_HEIGHT_M = 30.0, 1.5
 NEAREST_KM = 0.035
@@ -45,21 +45,28 @@ class Fading:
     """Rayleigh taps with Jakes's spectrum, each a sum of rays from random directions. The mean power is 1."""
 
     def __init__(
-        self, rng: np.random.Generator, num_users: int, num_rbs: int, profile: Profile, speed_kmh: float
+        self, rng: np.random.Generator, num_users: int, num_rbs: int, profile: Profile, speed_kmh: ArrayLike, scs_khz: int = 15
     ) -> None:
         delays_ns, powers_db = np.array(_TAPS[profile])
         powers = 10 ** (powers_db / 10)
-        delay_turns = np.outer(delays_ns * 1e-9, np.arange(num_rbs) * RB_BANDWIDTH_HZ)
+        delay_turns = np.outer(delays_ns * 1e-9, np.arange(num_rbs) * RB_BANDWIDTH_HZ * scs_khz / 15)
         amplitudes = np.sqrt(powers / powers.sum() / _RAYS_PER_TAP)
         self._tap_response = amplitudes[:, None] * np.exp(-2j * np.pi * delay_turns)
         direction, phase = rng.uniform(0, 2 * np.pi, (2, _RAYS_PER_TAP, num_users, len(powers)))
-        doppler_hz = CARRIER_MHZ * 1e6 * speed_kmh / _LIGHT_KMH
+        doppler_hz = CARRIER_MHZ * 1e6 * np.reshape(speed_kmh, (-1, 1)) / _LIGHT_KMH
         self._rays = np.exp(1j * phase)
-        self._turn_per_tti = np.exp(2j * np.pi * doppler_hz * 1e-3 * np.cos(direction))
+        self._turn_per_tti = np.exp(2j * np.pi * doppler_hz * (15e-3 / scs_khz) * np.cos(direction))
 
     def advance(self) -> Array:
-        """Move on by 1 ms, and return the gains in dB as [user, rb]."""
+        """Move on by one TTI, and return the gains in dB as [user, rb]."""
         self._rays *= self._turn_per_tti
+        return self._gains_db(self._rays)
+
+    def ahead(self, ttis: int) -> Array:
+        """What `advance` will return after so many more calls."""
+        return self._gains_db(self._rays * self._turn_per_tti**ttis)
+
+    def _gains_db(self, rays: Array) -> Array:
         # One small product per user: a single large one would wake BLAS's threads.
-        response = (self._rays.sum(axis=0)[:, None, :] @ self._tap_response)[:, 0]
+        response = (rays.sum(axis=0)[:, None, :] @ self._tap_response)[:, 0]
         return np.asarray(10 * np.log10(response.real**2 + response.imag**2 + 1e-12))

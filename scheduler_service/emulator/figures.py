@@ -8,6 +8,9 @@ _ROWS = (
     ("5% user, Mbit/s", "{p5_user_mbps:.3f}"),
     ("Jain's index", "{jain:.2f}"),
     ("First-try errors", "{bler:.1%}"),
+    ("  small / large grants", "{bler_small:.1%} / {bler_large:.1%}"),
+    ("Mean power, dBm", "{mean_power_dbm:.1f}"),
+    ("Energy, nJ/bit", "{energy_nj_per_bit:.1f}"),
     ("Delay p50/p99, ms", "{delay_p50_ms:d} / {delay_p99_ms:d}"),
     ("Server p50/p99, us", "{server_p50_us:d} / {server_p99_us:d}"),
     ("Trip p50/p99, us", "{round_trip_p50_us:d} / {round_trip_p99_us:d}"),
@@ -16,24 +19,34 @@ _ROWS = (
     ("Proven optimal", "{proven_optimal:.2%}"),
     ("Mean proven gap", "{mean_gap:.4%}"),
 )
+_CLASS_ROWS = (
+    ("delay p50/p98, ms", "{delay_p50_ms:d} / {delay_p98_ms:d}"),
+    ("within budget", "{in_time:.2%} in {delay_budget_ms:g} ms"),
+    ("kbit/s per user", "{rate_kbps:.0f}"),
+    ("guaranteed kbit/s", "{guaranteed_kbps:.0f}"),
+    ("users satisfied", "{satisfied:.1%}"),
+)
 
 
 def figure_rows(summaries: list[dict[str, Any]]) -> list[list[str]]:
     """A label, then one cell for each run. Rows that no run can fill are left out."""
     rows = [[label, *(_filled(template, summary) for summary in summaries)] for label, template in _ROWS]
+    classes = summaries[0]["classes"]
+    for name in classes if len(classes) > 1 or any(each["satisfied"] is not None for each in classes.values()) else ():
+        for label, template in _CLASS_ROWS:
+            rows.append([f"{name}: {label}", *(_filled(template, each["classes"].get(name, {})) for each in summaries)])
     return [row for row in rows if set(row[1:]) != {"-"}]
 
 
 def caption(summary: dict[str, Any]) -> str:
     """The scenario in one line."""
     cells = f"{summary['cells']} cells of " if summary["cells"] > 1 else ""
-    return cells + "{users} users on {rbs} RBs, {ttis} TTIs, {objective}, {traffic} traffic".format_map(
-        summary
-    )
+    text = "{users} users on {rbs} RBs of {link}, {ttis} TTIs, {objective}, {adaptation}, {traffic} traffic"
+    return cells + text.format_map(summary)
 
 
 def _filled(template: str, summary: dict[str, Any]) -> str:
     try:
         return template.format_map(summary)
-    except TypeError:  # a figure is None
+    except (TypeError, KeyError):  # a figure is None, or missing
         return "-"

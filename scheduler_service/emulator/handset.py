@@ -1,103 +1,170 @@
-"""One user's transport blocks: granted, sent 4 ms later, and decoded or sent again."""
+"""A handset. It acts only on the DCIs and PHICH bits that reach it."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from bisect import bisect_left
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from scheduler_service.emulator.tally import Tally
-from scheduler_service.emulator.traffic import Payload, Queue
-from scheduler_service.radio.lte import DEFAULT_MCS_SNR_DB
+from scheduler_service.emulator.formats import FIRST_RESENDING_MCS, Dci, block_format, power_reduction_db
+from scheduler_service.emulator.numerology import Carrier
+from scheduler_service.emulator.receiver import SoftBuffer
+from scheduler_service.emulator.traffic import Flow, Packet
+from scheduler_service.emulator.validator import IllegalGrant
+from scheduler_service.enodeb.lte import BUFFER_LEVELS
+from scheduler_service.enodeb.nr_cell import NR_BUFFER_LEVELS
 
-GRANT_DELAY_TTIS, HARQ_PERIOD_TTIS, MAX_TRIES = 4, 8, 4
-ERROR_CURVE_WIDTH_DB = 0.25
-
-
-def block_error_probability(snr_db: float, mcs: int) -> float:
-    """A logistic curve through 10% at the MCS's default threshold."""
-    return 1 / (1 + 9 * math.exp(min((snr_db - DEFAULT_MCS_SNR_DB[mcs]) / ERROR_CURVE_WIDTH_DB, 100)))
+MAX_POWER_DBM, LEAST_POWER_DBM = 23.0, -40.0
+MAX_TRIES = 4
+CATEGORIES = {1: (5160, 4), 4: (51024, 4), 5: (75376, 6)}
+"""On LTE: the largest block, and the most bits per symbol."""
+_FIRST_HEADER_BYTES, _FURTHER_HEADER_BYTES = 3, 2  # MAC and RLC, for each flow in a block
+_SHORT_REPORT_BYTES, _LONG_REPORT_BYTES, _HEADROOM_BYTES = 2, 4, 2
+_BUFFER_REPORT_MS, _HEADROOM_MS, _UNSERVED_MS, _REQUEST_PAUSE_MS = 10, 100, 80, 10
+_REQUEST_PERIOD_TTIS = 5
 
 
 @dataclass(slots=True)
-class _Block:
-    payload: Payload
-    grant: dict[str, Any]
-    is_granted: bool = True
-    tries: int = 0
-    combined_snr: float = 0.0  # Chase combining adds up the tries
+class Block:
+    """A transport block in a HARQ process."""
 
-    @property
+    dci: Dci  # the latest
+    bits_per_symbol: int
+    soft: SoftBuffer
+    parts: list[tuple[Flow, list[tuple[Packet | None, int]]]] = field(default_factory=list)
+    buffer_report: dict[int, int] | None = None
+    headroom: tuple[int, ...] | None = None
+    is_settled: bool = False  # decoded or given up, which a real handset would not know
+    sendings: int = 0
+
     def bits(self) -> int:
-        return 8 * sum(size for _, size in self.payload)
+        """Of data."""
+        return 8 * sum(size for _, parts in self.parts for _, size in parts)
+
+
+class Transmission(NamedTuple):
+    """What goes on the air."""
+
+    block: Block
+    per_rb_dbm: float
+    is_at_full_power: bool
 
 
 class Handset:
-    """A user, with one synchronous HARQ process for each TTI of the period."""
+    """Its flows' places in the list are their logical channel groups, in the order of priority."""
 
-    def __init__(
-        self, user_id: int, peak_power_dbm: float | None, queue: Queue, tally: Tally, tti: int
-    ) -> None:
-        self.id, self.queue, self.arrived_tti, self.delivered_bits = user_id, queue, tti, 0
-        self.packed_gains: str | None = None  # until its first sounding has been processed
-        self._peak_power_dbm, self._tally = peak_power_dbm, tally
-        self._blocks: list[_Block | None] = [None] * HARQ_PERIOD_TTIS
-        self._crc_ok: list[bool | None] = [None] * HARQ_PERIOD_TTIS
+    def __init__(self, rnti: int, carrier: Carrier, category: int, per_rb_dbm: float, flows: list[Flow], tti: int) -> None:
+        self.rnti, self.category, self.flows, self.arrived_tti = rnti, category, flows, tti
+        self.per_rb_dbm = per_rb_dbm
+        """Open loop, plus the steps so far."""
+        self.was_at_full_power = False
+        self.next_event_ms = 0.0
+        """Until then it has nothing to do, but for what it is granted."""
+        self._carrier, self._blocks, self._indicators = carrier, dict[int, Block](), dict[int, int]()
+        self._orders: dict[int, Dci | None] = {}  # by TTI: a DCI, or None for a NACK
+        self._must_report = False
+        self._reported_ms = self._headroom_ms = self._granted_ms = self._asked_ms = tti * carrier.tti_ms - _REQUEST_PAUSE_MS
 
-    def report(self, tti: int) -> dict[str, Any]:
-        """This user's entry in the request."""
-        process = tti % HARQ_PERIOD_TTIS
-        report: dict[str, Any] = {"id": self.id, "gains_db": self.packed_gains}
-        if self._peak_power_dbm is not None:
-            report["peak_power_dbm"] = self._peak_power_dbm
-        if self.queue.reported_bytes is not None:
-            report["buffer_bytes"] = self.queue.reported_bytes
-        if self._crc_ok[process] is not None:
-            report["crc_ok"], self._crc_ok[process] = self._crc_ok[process], None
-        if block := self._blocks[process]:
-            report["retransmission"] = {name: block.grant[name] for name in ("rb_start", "rb_count", "mcs")}
-        return report
+    def hear(self, tti: int, dci: Dci | None) -> None:
+        """A DCI for this TTI, or a NACK, which a DCI overrides."""
+        self._orders[tti] = dci or self._orders.get(tti)
 
-    def accept(self, tti: int, grant: dict[str, Any]) -> None:
-        """Take a grant for the block that waits in this TTI's process, or else for a new one."""
-        if block := self._blocks[tti % HARQ_PERIOD_TTIS]:
-            block.grant, block.is_granted = grant, True
-        else:
-            self._blocks[tti % HARQ_PERIOD_TTIS] = _Block(self.queue.take(grant["tbs_bits"] // 8), grant)
+    def advance(self, tti: int) -> bool:
+        """Let packets arrive. Returns whether it sends a scheduling request (TS 36.321 5.4.4 and 5.4.5)."""
+        now_ms, has_data = tti * self._carrier.tti_ms, False
+        for flow in self.flows:
+            has_data |= flow.waiting_bytes > 0
+            flow.arrive(now_ms)
+            self._must_report |= flow.waiting_bytes > 0 and not has_data  # nothing as urgent was waiting
+            has_data |= flow.waiting_bytes > 0
+        self._must_report |= has_data and now_ms - self._granted_ms > _UNSERVED_MS
+        wake_ms = now_ms if self._must_report else self._granted_ms + _UNSERVED_MS if has_data else math.inf
+        self.next_event_ms = min(wake_ms, *(flow.next_arrival_ms for flow in self.flows))
+        has_chance = self._carrier.symbols(tti)[0] and (tti // len(self._carrier.pattern) + self.rnti) % self._chances_apart() == 0
+        if self._must_report and has_chance and tti not in self._orders and now_ms - self._asked_ms >= _REQUEST_PAUSE_MS:
+            self._asked_ms = now_ms
+            return True
+        return False
 
-    def transmit(self, tti: int, gains: Any, luck: float) -> None:
-        """Use the grant of 4 TTIs ago on these linear gains. A resend that found no room loses a try."""
-        process = (tti - GRANT_DELAY_TTIS) % HARQ_PERIOD_TTIS
-        if (block := self._blocks[process]) is None:
-            return
-        is_decoded = block.is_granted and _decodes(block, gains, luck)
-        block.tries, block.is_granted = block.tries + 1, False
-        if block.tries == 1:
-            self._crc_ok[process] = is_decoded
-            self._tally.count_first_try(tti, is_decoded)
-        if is_decoded:
-            self._deliver(tti, block)
-        elif block.tries == MAX_TRIES:
-            self._tally.dropped_bits += block.bits
-        else:
-            return
-        self._blocks[process] = None
+    def _chances_apart(self) -> int:
+        return max(_REQUEST_PERIOD_TTIS // len(self._carrier.pattern), 1)
+
+    def transmit(self, tti: int) -> Transmission | None:
+        """Do what it was told for this TTI (TS 36.321 5.4.2, TS 38.321 5.4.2)."""
+        if tti not in self._orders:
+            return None
+        dci = self._orders.pop(tti)
+        block = self._blocks.get(dci.process if dci else tti % 8)
+        if block and not self._carrier.is_nr and tti - block.soft.first_tti >= 8 * MAX_TRIES:
+            self._give_up(block)
+            block = None
+        if dci and (block is None or self._indicators[dci.process] != dci.new_data_indicator):
+            block = self._new_block(tti, dci, block)
+        elif block is None:
+            return None
+        block.dci, block.sendings = dci or block.dci, block.sendings + 1
+        most_dbm = MAX_POWER_DBM - power_reduction_db(self._carrier.is_nr, self._carrier.num_rbs, *block.dci[:2], block.bits_per_symbol)
+        spread_db = 10 * math.log10(block.dci.width)
+        if dci and (self.per_rb_dbm + spread_db < most_dbm if dci.step_db > 0 else self.per_rb_dbm + spread_db > LEAST_POWER_DBM):
+            self.per_rb_dbm += dci.step_db
+        if block.sendings == 1:
+            self._fill(block, tti, most_dbm, most_dbm - self.per_rb_dbm - spread_db)
+        self.was_at_full_power = self.per_rb_dbm + spread_db >= most_dbm
+        return Transmission(block, min(self.per_rb_dbm, most_dbm - spread_db), self.was_at_full_power)
+
+    def sounding_dbm(self, num_rbs: int) -> float:
+        """Its power per RB in a sounding of this width."""
+        return min(self.per_rb_dbm, MAX_POWER_DBM - 10 * math.log10(num_rbs))
+
+    def headroom_index(self, headroom_db: float) -> int:
+        """TS 36.133 9.1.8.4, TS 38.133 10.1.17.1."""
+        if not self._carrier.is_nr:
+            return min(max(math.floor(headroom_db) + 23, 0), 63)
+        return min(max(math.floor(headroom_db) + 33 if headroom_db < 22 else math.floor(headroom_db / 2) + 44, 0), 63)
+
+    def buffer_indices(self) -> dict[int, int]:
+        """By group, for those with data."""
+        levels = NR_BUFFER_LEVELS[8] if self._carrier.is_nr else BUFFER_LEVELS
+        return {group: bisect_left(levels, flow.waiting_bytes) for group, flow in enumerate(self.flows) if flow.waiting_bytes}
 
     def undelivered_bits(self) -> int:
-        """In the queue, or in a block that is under way."""
-        return self.queue.waiting_bits() + sum(block.bits for block in self._blocks if block)
+        """In its buffers, or in a block that is under way."""
+        under_way = sum(block.bits() for block in self._blocks.values() if not block.is_settled)
+        return under_way + sum(flow.waiting_bits() for flow in self.flows)
 
-    def _deliver(self, tti: int, block: _Block) -> None:
-        for packet, size in block.payload:
-            self.delivered_bits += 8 * size
-            self._tally.delivered_bits += 8 * size
-            if packet:
-                packet.undelivered_bytes -= size
-                if not packet.undelivered_bytes:
-                    self._tally.delay_ms.add(tti + 1 - packet.arrived_tti)
+    def _give_up(self, block: Block) -> None:
+        for flow, parts in () if block.is_settled else block.parts:
+            flow.lose(parts)
+        block.is_settled = True
 
+    def _new_block(self, tti: int, dci: Dci, old: Block | None) -> Block:
+        if dci.mcs >= FIRST_RESENDING_MCS[self._carrier.is_nr]:
+            raise IllegalGrant(f"in TTI {tti} user {self.rnti} is told to resend a block that it does not have")
+        bits_per_symbol, tbs_bits, _ = block_format(self._carrier, tti, dci.mcs, dci.width)
+        largest_bits, highest_order = CATEGORIES[self.category]
+        if not self._carrier.is_nr and (tbs_bits > largest_bits or bits_per_symbol > highest_order):
+            raise IllegalGrant(f"in TTI {tti} user {self.rnti} has a block that category {self.category} cannot send")
+        if old:
+            self._give_up(old)
+        block = self._blocks[dci.process] = Block(dci, bits_per_symbol, SoftBuffer(dci.mcs, tti))
+        self._indicators[dci.process] = dci.new_data_indicator
+        return block
 
-def _decodes(block: _Block, gains: Any, luck: float) -> bool:
-    grant = block.grant
-    start, width, power_mw = grant["rb_start"], grant["rb_count"], 10 ** (grant["power_per_rb_dbm"] / 10)
-    noise = sum(1 / (1 + power_mw * gain) for gain in gains[start : start + width].tolist())
-    block.combined_snr += width / noise - 1  # the MMSE equaliser
-    return luck >= block_error_probability(10 * math.log10(max(block.combined_snr, 1e-20)), grant["mcs"])
+    def _fill(self, block: Block, tti: int, most_dbm: float, headroom_db: float) -> None:
+        """Reports that are due go first, then the flows in turn. Padding becomes a buffer report if it can."""
+        now_ms, room = tti * self._carrier.tti_ms, block_format(self._carrier, tti, block.dci.mcs, block.dci.width).tbs_bits // 8
+        report_bytes = _LONG_REPORT_BYTES if sum(flow.waiting_bytes > 0 for flow in self.flows) > 1 else _SHORT_REPORT_BYTES
+        has_report = (self._must_report or now_ms - self._reported_ms >= _BUFFER_REPORT_MS) and room >= report_bytes
+        room -= report_bytes * has_report
+        wanted_bytes = _FIRST_HEADER_BYTES + sum(flow.waiting_bytes for flow in self.flows)
+        if now_ms - self._headroom_ms >= _HEADROOM_MS and room >= _HEADROOM_BYTES and not room - _HEADROOM_BYTES < wanted_bytes <= room:
+            pcmax_index = (math.floor(most_dbm) + 30,) * self._carrier.is_nr
+            block.headroom, self._headroom_ms, room = (self.headroom_index(headroom_db), *pcmax_index), now_ms, room - _HEADROOM_BYTES
+        for flow in self.flows:
+            header_bytes = _FURTHER_HEADER_BYTES if block.parts else _FIRST_HEADER_BYTES
+            if flow.waiting_bytes and room > header_bytes:
+                block.parts.append((flow, flow.take(room - header_bytes)))
+                room -= header_bytes + sum(size for _, size in block.parts[-1][1])
+        if has_report or room >= _SHORT_REPORT_BYTES:
+            block.buffer_report, self._reported_ms, self._must_report = self.buffer_indices(), now_ms, False
+            self._asked_ms = -math.inf
+        self._granted_ms, self.next_event_ms = now_ms, 0.0

@@ -3,7 +3,6 @@
 import os
 import re
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -12,9 +11,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from scheduler_service.client import Client, ServiceError
+from scheduler_service.processes import own_command
 
 _READY_TIMEOUT_S = 900  # a first start compiles
 _POLL_S = 0.05
+_WAITING = "Waiting for the service. Its first start is spent compiling, for about half a minute."
 
 
 @dataclass(frozen=True)
@@ -26,19 +27,21 @@ class LocalService:
     log: Path
 
 
-def wait_until_ready(client: Client, say: Callable[[str], None] = lambda text: None) -> None:
-    """Wait while `/readyz` answers 503. Any other failure is raised at once."""
-    began_s, has_said = time.monotonic(), False
+def wait_until_ready(client: Client, say: Callable[[str], None] = lambda text: None, progress: Callable[[], str] = lambda: _WAITING) -> None:
+    """Wait while `/readyz` says that the service is compiling. Any other failure is raised at once."""
+    began_s, said = time.monotonic(), ""
     while True:
         try:
             client.request("GET", "/readyz")
             return
         except ServiceError as error:
-            if error.status != 503 or time.monotonic() > began_s + _READY_TIMEOUT_S:
+            is_compiling = error.status == 503 and "compiled" in str(error)
+            if error.status == 503 and not is_compiling:
+                raise ServiceError(f"no replica is ready behind this address, as {error}", 503) from None
+            if not is_compiling or time.monotonic() > began_s + _READY_TIMEOUT_S:
                 raise
-        if not has_said:
-            say("Waiting for the service. Its first start is spent compiling, for a minute or two.")
-        has_said = True
+        if (news := progress()) != said:
+            say(said := news)
         time.sleep(_POLL_S)
 
 
@@ -51,7 +54,7 @@ def local_service(
         k: v for k, v in os.environ.items() if not k.startswith("SCHEDULER_") or k.endswith("CACHE_DIR")
     }
     own = {f"SCHEDULER_{name.upper()}": str(value) for name, value in ({"port": 0} | settings).items()}
-    command = [sys.executable, "-m", "scheduler_service", "serve", "--stop-with-parent"]
+    command = own_command("serve", "--stop-with-parent")
     with tempfile.NamedTemporaryFile(prefix="uplink-scheduler-", suffix=".log") as log:
         # In its own session, so that Ctrl-C reaches only us, and we finish the TTI in hand.
         process = subprocess.Popen(
@@ -65,7 +68,7 @@ def local_service(
         try:
             url = _url_from_log(process, Path(log.name))
             with Client(url, timeout_s=60) as client:
-                wait_until_ready(client, say)
+                wait_until_ready(client, say, lambda: _progress_in(Path(log.name)))
             yield LocalService(url, process, Path(log.name))
         finally:
             process.terminate()
@@ -74,6 +77,10 @@ def local_service(
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()
+
+
+def _progress_in(log: Path) -> str:
+    return [_WAITING, *re.findall(r"compiling: \d+%", log.read_text())][-1]
 
 
 def _url_from_log(process: subprocess.Popen[bytes], log: Path) -> str:

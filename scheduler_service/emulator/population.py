@@ -5,46 +5,62 @@ from itertools import cycle
 
 import numpy as np
 
+from scheduler_service.contract.limits import MAX_GAIN_DB
 from scheduler_service.emulator.channel import Array, Fading, drop_users
+from scheduler_service.emulator.handset import LEAST_POWER_DBM, MAX_POWER_DBM
 from scheduler_service.emulator.scenario import Scenario
 from scheduler_service.emulator.trace import Trace
-from scheduler_service.limits import MAX_GAIN_DB, MIN_POWER_DBM
 
-HANDSET_POWER_DBM = 23.0
-TARGET_SNR_DB = 14.0  # open-loop power control: no user's mean SNR per RB exceeds this
 COVERAGE_GAIN_DB = -22.0  # a weaker user could not have attached
-_MEAN_VACANCY_TTIS = 100
+OPEN_LOOP_ERROR_DB = 3.0
+CATEGORY_SHARES = {1: 0.1, 4: 0.3, 5: 0.6}
+_MEAN_VACANCY_MS = 100
 _RNTIS = range(61, 65524)
 
 
 class ModelPopulation:
     """Users of the paper's cell, who leave after a random stay and are replaced."""
 
+    target_snr_db = 14.0
+    """Where power control steers each user's mean SNR per RB."""
+
     def __init__(self, scenario: Scenario, rng: np.random.Generator) -> None:
-        self._scenario, self._rng, self._rntis = scenario, rng, cycle(_RNTIS)
-        self._fading = Fading(rng, scenario.users, scenario.rbs, scenario.profile, scenario.speed_kmh)
-        self._mean_gain_db, self._changes_at = np.zeros((scenario.users, 1)), [0.0] * scenario.users
+        self._scenario, self._rng, self._rntis, carrier = scenario, rng, cycle(_RNTIS), scenario.carrier
+        speeds_kmh = np.resize(scenario.speed_kmh, scenario.users)
+        self._fading = Fading(rng, scenario.users, scenario.rbs, scenario.profile, speeds_kmh, carrier.scs_khz)
+        self._mean_gain_db, self._changes_at = np.zeros((scenario.users, 1)), np.zeros(scenario.users)
+        self._tti_ms, self._wider_rb_db = carrier.tti_ms, 10 * math.log10(carrier.scs_khz / 15)
         self.ids: list[int | None] = [None] * scenario.users
+        self.changed_seats: list[int] = []
 
     def advance(self, tti: int) -> Array:
-        """Update `ids`, and return gains_db[seat, rb]."""
-        for seat, changes_at in enumerate(self._changes_at):
-            if changes_at <= tti:
-                self._changes_at[seat] = tti + self._change(seat)
+        """Update `ids` and `changed_seats`, and return gains_db[seat, rb]."""
+        self.changed_seats = np.flatnonzero(self._changes_at <= tti * self._tti_ms).tolist()
+        for seat in self.changed_seats:
+            self._changes_at[seat] = tti * self._tti_ms + self._change(seat)
         return np.asarray(self._fading.advance() + self._mean_gain_db)
 
-    def peak_power_dbm(self, seat: int) -> float | None:
-        """The most that power control lets this user send on one RB."""
-        peak_dbm = round(TARGET_SNR_DB - float(self._mean_gain_db[seat, 0]), 1)
-        return max(peak_dbm, MIN_POWER_DBM) if peak_dbm < HANDSET_POWER_DBM else None
+    def foresee(self, ttis: int) -> Array:
+        """The gains of a later TTI."""
+        return np.asarray(self._fading.ahead(ttis) + self._mean_gain_db)
+
+    def mean_gain_db(self, seat: int) -> float:
+        """Of the seat's latest user."""
+        return float(self._mean_gain_db[seat, 0])
+
+    def handset_of(self, seat: int) -> tuple[int, float]:
+        """A newcomer's category, and the power per RB that its open loop sets out with."""
+        category = int(self._rng.choice(list(CATEGORY_SHARES), p=list(CATEGORY_SHARES.values())))
+        per_rb_dbm = self.target_snr_db - self.mean_gain_db(seat) + self._rng.normal(0, OPEN_LOOP_ERROR_DB)
+        return category, min(max(per_rb_dbm, LEAST_POWER_DBM), MAX_POWER_DBM)
 
     def _change(self, seat: int) -> float:
-        """Vacate or fill a seat, and return the TTIs until its next change."""
+        """Vacate or fill a seat, and return the ms until its next change."""
         if self.ids[seat] is not None:
             self.ids[seat] = None
-            return self._rng.exponential(_MEAN_VACANCY_TTIS)
+            return self._rng.exponential(_MEAN_VACANCY_MS)
         self.ids[seat] = next(rnti for rnti in self._rntis if rnti not in self.ids)
-        gains_db = drop_users(self._rng, 64, self._scenario.radius_km)
+        gains_db = drop_users(self._rng, 64, self._scenario.radius_km) - self._wider_rb_db
         self._mean_gain_db[seat] = next(iter(gains_db[gains_db > COVERAGE_GAIN_DB]), gains_db.max())
         return self._rng.exponential(self._scenario.stay_s * 1e3) or math.inf
 
@@ -52,20 +68,34 @@ class ModelPopulation:
 class TracePopulation:
     """The users of a trace, which is replayed as it is and starts again at its end."""
 
+    target_snr_db = math.inf
+    """A trace's users send at full power."""
+
     def __init__(self, scenario: Scenario, trace: Trace) -> None:
         self._trace, self._gains_db = trace, trace.gains_db[:, : scenario.users, : scenario.rbs]
+        self._tti_ms, self._tti = scenario.carrier.tti_ms, 0
         self.ids: list[int | None] = [None] * scenario.users
+        self.changed_seats: list[int] = []
 
     def advance(self, tti: int) -> Array:
-        """Update `ids`, and return gains_db[seat, rb]."""
-        sample = np.searchsorted(self._trace.start_ttis, tti % self._trace.num_ttis, "right") - 1
-        gains_db = self._gains_db[sample].astype(float)
-        is_absent = np.isnan(gains_db[:, 0]).tolist()
-        self.ids = [
-            None if absent else each for each, absent in zip(self._trace.ids, is_absent, strict=False)
-        ]
-        return np.nan_to_num(gains_db, nan=-MAX_GAIN_DB)
+        """Update `ids` and `changed_seats`, and return gains_db[seat, rb]."""
+        self._tti, is_absent = tti, np.isnan(self._sample(tti)[:, 0]).tolist()
+        ids = [None if absent else each for each, absent in zip(self._trace.ids, is_absent, strict=False)]
+        self.ids, self.changed_seats = ids, [seat for seat, each in enumerate(ids) if each != self.ids[seat]]
+        return self.foresee(0)
 
-    def peak_power_dbm(self, seat: int) -> float | None:
-        """A trace's users are not power-controlled."""
-        return None
+    def foresee(self, ttis: int) -> Array:
+        """The gains of a later TTI."""
+        return np.nan_to_num(self._sample(self._tti + ttis).astype(float), nan=-MAX_GAIN_DB)
+
+    def mean_gain_db(self, seat: int) -> float:
+        """No power is too much here, whatever the gain."""
+        return 0.0
+
+    def handset_of(self, seat: int) -> tuple[int, float]:
+        """The best category, at full power."""
+        return 5, MAX_POWER_DBM
+
+    def _sample(self, tti: int) -> Array:
+        time_ms = tti * self._tti_ms % self._trace.duration_ms
+        return self._gains_db[np.searchsorted(self._trace.start_ms, time_ms + 1e-9, "right") - 1]

@@ -4,11 +4,14 @@ from html import escape
 from importlib.resources import files
 from string import Template
 
+import numpy as np
+
 from scheduler_service.emulator.charts import Chart, colour
 from scheduler_service.emulator.figures import caption, figure_rows
+from scheduler_service.emulator.formats import MODULATION_NAMES
 from scheduler_service.emulator.run import Run
+from scheduler_service.emulator.services import KINDS
 from scheduler_service.emulator.tally import ERROR_WINDOW_TTIS
-from scheduler_service.radio.lte import MODULATIONS
 
 _MOST_BARS = 600
 
@@ -21,7 +24,8 @@ def render_report(run: Run, compared: list[Run]) -> str:
         f"<tr><th>{escape(label)}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"
         for label, *cells in figure_rows(summaries)
     )
-    channel = scenario.trace.name if scenario.trace else f"{scenario.profile} at {scenario.speed_kmh:g} km/h"
+    speeds = ", ".join(f"{speed:g}" for speed in np.ravel(scenario.speed_kmh))
+    channel = scenario.trace.name if scenario.trace else f"{scenario.profile} at {speeds} km/h"
     return Template(files(__package__).joinpath("report.html").read_text()).substitute(
         caption=escape(f"{caption(run.summary())}, {channel}, seed {scenario.seed}"),
         solver=escape(scenario.solver),
@@ -31,6 +35,7 @@ def render_report(run: Run, compared: list[Run]) -> str:
         users=_user_throughput(run),
         modulations=_modulation_mix(run),
         errors=_block_errors(run),
+        classes="".join(_class_section(run, name) for name in KINDS if name in run.tally.classes),
     )
 
 
@@ -64,8 +69,10 @@ def _user_throughput(run: Run) -> str:
 
 
 def _modulation_mix(run: Run) -> str:
-    chart, counts = Chart(0, len(MODULATIONS), 100), run.tally.modulations
-    for place, name in enumerate(MODULATIONS):
+    counts = run.tally.modulations
+    names = [name for order, name in MODULATION_NAMES.items() if order in (2, 4, 6) or counts[name]]
+    chart = Chart(0, len(names), 100)
+    for place, name in enumerate(names):
         chart.box(
             place + 0.2,
             0,
@@ -74,18 +81,42 @@ def _modulation_mix(run: Run) -> str:
             "#2f6fb5",
             f"{counts[name]} grants",
         )
-    return chart.svg("Modulation", "Grants, %", MODULATIONS)
+    return chart.svg("Modulation", "Grants, %", names)
 
 
 def _block_errors(run: Run) -> str:
     windows = [
         (window * ERROR_WINDOW_TTIS, 100 * failed / tries) for window, tries, failed in run.tally.errors
     ]
-    target = 100 * run.scenario.target_bler
+    is_goodput = run.scenario.adaptation == "goodput"
+    target = 100 * (run.scenario.max_bler if is_goodput else run.scenario.target_bler)
     chart = Chart(
         windows[0][0] if windows else 0, run.ttis, 1.2 * max([target, *(share for _, share in windows)])
     )
     for tti, share in windows:
         chart.box(tti, 0, min(ERROR_WINDOW_TTIS, run.ttis - tti), share, "#8fb4dd", f"{share:.1f}%", "#fff")
-    chart.limit(target, "target")
+    chart.limit(target, "ceiling" if is_goodput else "target")
     return chart.svg("TTI", "First tries that failed, %")
+
+
+def _class_section(run: Run, name: str) -> str:
+    """A kind's delays against its budget, or its rate against its guarantee. Nothing, if it has neither."""
+    own, budget_ms = run.tally.classes[name], KINDS[name].budget_ms
+    if own.guaranteed_bps:
+        rate_kbps, guaranteed_kbps = own.delivered_bits / own.present_ms, own.guaranteed_bps / 1e3
+        chart = Chart(0, 1, 1.2 * max(rate_kbps, guaranteed_kbps))
+        chart.box(0.3, 0, 0.4, rate_kbps, "#2f6fb5", f"{rate_kbps:.0f} kbit/s")
+        chart.limit(guaranteed_kbps, "guarantee")
+        svg = chart.svg("", "Mean kbit/s per user", [name])
+    elif counts := own.delay_ms.shares_within():
+        longest_ms = max(2 * (budget_ms or 0), own.delay_ms.percentile(95) or 0)
+        chart, total = Chart(0, longest_ms, 100), max(own.packets, counts[-1][1])
+        points = [(delay_ms, 100 * count / total) for delay_ms, count in counts if delay_ms <= longest_ms]
+        chart.line([(points[0][0], 0), *points, (longest_ms, points[-1][1])], "curve")
+        if budget_ms:
+            chart.line([(budget_ms, 0), (budget_ms, 100)], "limit")
+        svg = chart.svg("Delay, ms" + " (dashed: the budget)" * bool(budget_ms), "Packets delivered by then, %")
+    else:
+        return ""
+    satisfied = f": {own.satisfied} of {own.judged} users satisfied" if own.judged else ""
+    return f"<section><h2>{name.capitalize()}{satisfied}</h2>{svg}</section>"

@@ -13,7 +13,6 @@ from scheduler_service.emulator.cell import EmulatedCell
 from scheduler_service.emulator.scenario import Scenario
 from scheduler_service.emulator.tally import Tally
 from scheduler_service.emulator.validator import validate
-from scheduler_service.radio.lte import TTI_S
 
 _MOST_CATCHING_UP_S = 0.01
 _encode = msgspec.json.Encoder().encode
@@ -30,9 +29,9 @@ class Run:
 
     def summary(self) -> dict[str, Any]:
         """What `emulate --json` prints."""
-        shown = ("cells", "users", "rbs", "seed", "solver", "objective", "traffic", "budget_us")
+        shown = ("cells", "users", "rbs", "seed", "solver", "objective", "traffic", "budget_us", "link", "adaptation")
         settings = {name: getattr(self.scenario, name) for name in shown}
-        return {"ttis": self.ttis, **settings, **self.tally.figures(self.ttis), "wall_s": self.wall_s}
+        return {"ttis": self.ttis, **settings, **self.tally.figures(self.ttis * self.scenario.carrier.tti_ms), "wall_s": self.wall_s}
 
 
 def emulate(scenario: Scenario, client: Client, go_on: Callable[[int], bool] = lambda ttis: True) -> Run:
@@ -46,7 +45,7 @@ def emulate(scenario: Scenario, client: Client, go_on: Callable[[int], bool] = l
             report = cell.next_report()
             body = _encode(report)
             if scenario.realtime and number == 0:
-                due_s = _wait_until(due_s) + TTI_S
+                due_s = _wait_until(due_s) + scenario.carrier.tti_ms / 1e3
             decision = client.schedule(f"{name}-{number}", body)
             validate(report, decision)
             cell.apply(decision)

@@ -1,13 +1,12 @@
 """What to emulate. docs/emulator.md explains each setting."""
 
 from dataclasses import dataclass
-from typing import Literal
+from functools import cached_property
 
+from scheduler_service.contract.limits import DEFAULT_BUDGET_US
 from scheduler_service.emulator.channel import Profile
+from scheduler_service.emulator.numerology import Carrier
 from scheduler_service.emulator.trace import Trace
-from scheduler_service.limits import DEFAULT_BUDGET_US
-
-Traffic = Literal["full", "constant", "bursts"]
 
 
 @dataclass(frozen=True)
@@ -24,13 +23,33 @@ class Scenario:
     objective: str = "proportional_fair"
     budget_us: int = DEFAULT_BUDGET_US
     max_grants: int | None = None
+    adaptation: str = "target_bler"
     target_bler: float = 0.1
-    traffic: Traffic = "full"
+    max_bler: float = 0.4
+    power_margin_db: float | None = None
+    traffic: str = "full"
     rate_kbps: float = 500.0
+    guaranteed_kbps: float = 500.0
+    max_rate_kbps: float | None = None
     profile: Profile = "ETU"
-    speed_kmh: float = 3.0
+    speed_kmh: float | tuple[float, ...] = 3.0
+    """Several are dealt to the users in turn."""
     radius_km: float = 1.0
     stay_s: float = 10.0
     """0 keeps every user for good."""
+    dci_loss: float = 0.01
+    link: str = "lte"
+    scs_khz: int = 30
+    tdd_pattern: str = "DDDSU"
+    mcs_table: str = "qam64"
+    knows_channel: bool = False
+    """For comparison: the scheduler is told the true channel of the TTI that it decides."""
     realtime: bool = False
     trace: Trace | None = None
+
+    @cached_property
+    def carrier(self) -> Carrier:
+        """The three settings after `link` are for NR alone."""
+        if self.link == "nr":
+            return Carrier(True, self.rbs, self.scs_khz, self.tdd_pattern, self.mcs_table)
+        return Carrier(False, self.rbs)

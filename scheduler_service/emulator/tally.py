@@ -1,17 +1,22 @@
 """What a run counts, in bounded memory however long it lasts."""
 
 import math
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from scheduler_service.emulator.channel import Array
+from scheduler_service.emulator.services import KINDS
 
 LATE_US = 1000
 LEAST_USER_MBPS = 0.001  # in the geometric mean, which one starved user would otherwise make 0
-SHORTEST_STAY_TTIS = 200  # a shorter stay says little about a user's throughput
+SHORTEST_STAY_MS = 200  # a shorter stay says little about a user's throughput
+WIDEST_SMALL_GRANT = 3
+_LEAST_PACKETS = 20  # with fewer, a user is not judged
+_GUARANTEE_MET = 0.95
 _STAYS_KEPT, _GRID_TTIS, _LATENCY_TTIS, _ERROR_WINDOWS = 100_000, 120, 2000, 200
 ERROR_WINDOW_TTIS = 250
 
@@ -27,6 +32,11 @@ class Distribution:
         step = 1 if value < 1000 else 10 ** (int(math.log10(value)) - 2)
         self._counts[math.ceil(value / step) * step] += 1
 
+    def shares_within(self) -> list[tuple[int, int]]:
+        """Each value, and how many are at most that."""
+        values = sorted(self._counts)
+        return list(zip(values, accumulate(self._counts[value] for value in values), strict=True))
+
     def percentile(self, percent: float) -> int | None:
         """The least value that this share does not exceed, or None if there are none."""
         wanted = self._counts.total() * percent / 100
@@ -34,6 +44,46 @@ class Distribution:
             if (wanted := wanted - count) <= 0:
                 return value
         return None
+
+
+@dataclass(slots=True)
+class FlowRecord:
+    """How one flow of one user has fared."""
+
+    kind: str
+    began_ms: float
+    guaranteed_bps: float | None
+    delivered_bits: int = 0
+    packets: int = 0
+    packets_in_time: int = 0
+    open_ms: deque[float] = field(default_factory=deque)  # the arrivals of those neither delivered nor lost
+
+
+@dataclass
+class ClassTally:
+    """The flows of one kind of traffic."""
+
+    delay_ms: Distribution = field(default_factory=Distribution)
+    packets: int = 0
+    packets_in_time: int = 0
+    flows: int = 0
+    judged: int = 0
+    satisfied: int = 0
+    delivered_bits: int = 0
+    present_ms: float = 0.0
+    guaranteed_bps: float | None = None
+
+    def figures(self, budget_ms: float | None) -> dict[str, Any]:
+        """Its entry in the summary's `classes`."""
+        return {
+            "flows": self.flows,
+            "rate_kbps": _share(self.delivered_bits, self.present_ms),
+            "guaranteed_kbps": self.guaranteed_bps and self.guaranteed_bps / 1e3,
+            "delay_budget_ms": budget_ms,
+            **{f"delay_p{percent}_ms": self.delay_ms.percentile(percent) for percent in (50, 98, 99)},
+            "in_time": _share(self.packets_in_time, self.packets) if budget_ms else None,
+            "satisfied": _share(self.satisfied, self.judged),
+        }
 
 
 @dataclass
@@ -50,13 +100,19 @@ class Tally:
     proven: int = 0
     gaps: int = 0
     total_gap: float = 0.0
-    first_tries: int = 0
-    first_failures: int = 0
+    first_tries: list[int] = field(default_factory=lambda: [0, 0])  # of small grants, and of large ones
+    first_failures: list[int] = field(default_factory=lambda: [0, 0])
+    sendings: int = 0
+    total_power_mw: float = 0.0
+    energy_uj: float = 0.0
+    judged_stays: int = 0
+    overdriven_stays: int = 0
+    classes: defaultdict[str, ClassTally] = field(default_factory=lambda: defaultdict(ClassTally))
     server_us: Distribution = field(default_factory=Distribution)
     round_trip_us: Distribution = field(default_factory=Distribution)
     delay_ms: Distribution = field(default_factory=Distribution)
     modulations: Counter[str] = field(default_factory=Counter)
-    stays: deque[tuple[int, int, int, int]] = field(default_factory=lambda: deque(maxlen=_STAYS_KEPT))
+    stays: deque[tuple[int, int, float, int]] = field(default_factory=lambda: deque(maxlen=_STAYS_KEPT))
     # For the report: the latest stretch of each.
     grid: deque[tuple[list[int], list[Any]]] = field(default_factory=lambda: deque(maxlen=_GRID_TTIS))
     latency_us: deque[float] = field(default_factory=lambda: deque(maxlen=_LATENCY_TTIS))
@@ -79,34 +135,67 @@ class Tally:
         for grant in decision["grants"]:
             self.modulations[grant["modulation"]] += 1
 
-    def count_first_try(self, tti: int, is_decoded: bool) -> None:
+    def count_first_try(self, tti: int, width: int, is_decoded: bool) -> None:
         """Record a block's first transmission."""
         if not self.errors or self.errors[-1][0] != tti // ERROR_WINDOW_TTIS:
             self.errors.append([tti // ERROR_WINDOW_TTIS, 0, 0])
         self.errors[-1][1] += 1
         self.errors[-1][2] += not is_decoded
-        self.first_tries, self.first_failures = self.first_tries + 1, self.first_failures + (not is_decoded)
+        self.first_tries[width > WIDEST_SMALL_GRANT] += 1
+        self.first_failures[width > WIDEST_SMALL_GRANT] += not is_decoded
 
-    def count_stay(self, cell: int, user_id: int, ttis: int, delivered_bits: int) -> None:
+    def count_sending(self, power_mw: float, duration_ms: float) -> None:
+        """Record a transmission of a block."""
+        self.sendings, self.total_power_mw = self.sendings + 1, self.total_power_mw + power_mw
+        self.energy_uj += power_mw * duration_ms
+
+    def count_packet(self, record: FlowRecord, arrived_ms: float, delivered_ms: float) -> None:
+        """Record a packet's end. A lost one is delivered at infinity."""
+        delay_ms = delivered_ms - arrived_ms
+        record.open_ms.remove(arrived_ms)
+        record.packets += 1
+        record.packets_in_time += delay_ms <= (KINDS[record.kind].budget_ms or 0)
+        if delay_ms < math.inf:
+            self.delay_ms.add(delay_ms)
+            self.classes[record.kind].delay_ms.add(delay_ms)
+
+    def count_stay(self, cell: int, user_id: int, records: list[FlowRecord], end_ms: float, is_overdriven: bool) -> None:
         """Record a user who has left, or who is there at the end."""
-        self.stays.append((cell, user_id, ttis, delivered_bits))
+        stay_ms = end_ms - records[0].began_ms
+        self.stays.append((cell, user_id, stay_ms, sum(record.delivered_bits for record in records)))
+        self.judged_stays += stay_ms >= SHORTEST_STAY_MS
+        self.overdriven_stays += stay_ms >= SHORTEST_STAY_MS and is_overdriven
+        for record in records:
+            kind, own = KINDS[record.kind], self.classes[record.kind]
+            packets = record.packets + sum(end_ms - arrived_ms > (kind.budget_ms or 0) for arrived_ms in record.open_ms)
+            own.flows, own.packets, own.packets_in_time = own.flows + 1, own.packets + packets, own.packets_in_time + record.packets_in_time
+            own.delivered_bits, own.present_ms = own.delivered_bits + record.delivered_bits, own.present_ms + stay_ms
+            if kind.budget_ms and packets >= _LEAST_PACKETS:
+                own.judged, own.satisfied = own.judged + 1, own.satisfied + (record.packets_in_time >= kind.share * packets)
+            elif record.guaranteed_bps and stay_ms >= SHORTEST_STAY_MS:
+                own.judged, own.guaranteed_bps = own.judged + 1, record.guaranteed_bps
+                own.satisfied += 1e3 * record.delivered_bits / stay_ms >= _GUARANTEE_MET * record.guaranteed_bps
 
     def user_mbps(self) -> dict[tuple[int, int], float]:
         """By cell and id, each user's throughput while it was there."""
-        ttis: Counter[tuple[int, int]] = Counter()
-        bits: Counter[tuple[int, int]] = Counter()
-        for cell, user_id, stay_ttis, stay_bits in self.stays:
-            ttis[cell, user_id] += stay_ttis
+        times_ms, bits = defaultdict[tuple[int, int], float](float), Counter[tuple[int, int]]()
+        for cell, user_id, stay_ms, stay_bits in self.stays:
+            times_ms[cell, user_id] += stay_ms
             bits[cell, user_id] += stay_bits
-        shortest = min(SHORTEST_STAY_TTIS, max(ttis.values(), default=0))
-        return {user: bits[user] / ttis[user] / 1e3 for user in sorted(ttis) if ttis[user] >= shortest}
+        shortest = min(SHORTEST_STAY_MS, max(times_ms.values(), default=0))
+        return {user: bits[user] / time_ms / 1e3 for user, time_ms in sorted(times_ms.items()) if time_ms >= shortest}
 
-    def figures(self, ttis: int) -> dict[str, Any]:
+    def figures(self, duration_ms: float) -> dict[str, Any]:
         """The measured part of a run's summary. A figure with nothing to measure is None."""
         return {
-            "throughput_mbps": _share(self.delivered_bits / 1e3, ttis) or 0.0,
+            "throughput_mbps": _share(self.delivered_bits / 1e3, duration_ms) or 0.0,
             **fairness(np.array(list(self.user_mbps().values()))),
-            "bler": _share(self.first_failures, self.first_tries),
+            "bler": _share(sum(self.first_failures), sum(self.first_tries)),
+            "bler_small": _share(self.first_failures[0], self.first_tries[0]),
+            "bler_large": _share(self.first_failures[1], self.first_tries[1]),
+            "mean_power_dbm": 10 * math.log10(self.total_power_mw / self.sendings) if self.sendings else None,
+            "energy_nj_per_bit": _share(1e3 * self.energy_uj, self.delivered_bits),
+            "needless_full_power": _share(self.overdriven_stays, self.judged_stays),
             "delay_p50_ms": self.delay_ms.percentile(50),
             "delay_p99_ms": self.delay_ms.percentile(99),
             "server_p50_us": self.server_us.percentile(50),
@@ -122,6 +211,7 @@ class Tally:
             "delivered_bits": self.delivered_bits,
             "queued_bits": self.queued_bits,
             "dropped_bits": self.dropped_bits,
+            "classes": {name: self.classes[name].figures(kind.budget_ms) for name, kind in KINDS.items() if name in self.classes},
         }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from scheduler_service.emulator.channel import Array
 from scheduler_service.emulator.trace_table import TraceError, read_table
-from scheduler_service.limits import MAX_GAIN_DB, MAX_RBS, MAX_USERS
+from scheduler_service.contract.limits import MAX_GAIN_DB, MAX_RBS, MAX_USERS
 
 Axes = Literal["auto", "tti,user,rb", "user,tti,rb"]
 MAX_TRACE_BYTES = 1 << 30

@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from scheduler_service.emulator.channel import Array
-from scheduler_service.limits import MAX_GAIN_DB, MAX_USERS
+from scheduler_service.contract.limits import MAX_GAIN_DB, MAX_USERS
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _LINES_SNIFFED = 50

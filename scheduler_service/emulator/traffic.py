@@ -1,91 +1,114 @@
-"""One user's packets, from their arrival to their delivery or loss."""
+"""One flow's packets, from their arrival to their delivery or loss."""
 
+import math
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
 from scheduler_service.emulator.scenario import Scenario
-from scheduler_service.emulator.tally import Tally
+from scheduler_service.emulator.services import KINDS
+from scheduler_service.emulator.tally import FlowRecord, Tally
 
-BUFFER_REPORT_DELAY_TTIS = 4
-QUEUE_LIMIT_BYTES = 150_000
-CONSTANT_PERIOD_TTIS = 20
-BURST_PACKETS, PACKET_BYTES = 10, 1500
+CONSTANT_PERIOD_MS = 20
+BURST_BYTES, PACKET_BYTES, FILE_BYTES = 15_000, 1500, 500_000
+VOICE_BYTES, VOICE_PERIOD_MS, SILENCE_BYTES, SILENCE_FRAMES, TURN_CHANCE = 40, 20, 15, 8, 0.01
+POSE_BYTES, POSE_PERIOD_MS = 100, 4
+VIDEO_FRAME_BYTES, VIDEO_PERIOD_MS, VIDEO_SPREAD = 10e6 / 60 / 8, 1000 / 60, 0.105
 
 
 @dataclass(slots=True)
 class Packet:
     """It is delivered once all its bytes are, in whatever order their blocks decode."""
 
-    arrived_tti: int
-    ungranted_bytes: int
+    arrived_ms: float
+    unsent_bytes: int
     undelivered_bytes: int
 
 
-Payload = list[tuple[Packet | None, int]]
-"""What a transport block carries: bytes of packets, or of a full buffer."""
+def _arrivals(kind: str, bytes_per_ms: float, rng: np.random.Generator) -> Iterator[tuple[float, list[int]]]:
+    """The pause in ms before each arrival, and the sizes of its packets."""
+    is_talking = rng.random() < 0.5
+    for frame in count():
+        if kind == "voice":
+            is_talking ^= rng.random() < TURN_CHANCE
+            yield VOICE_PERIOD_MS, [VOICE_BYTES] if is_talking else [SILENCE_BYTES] * (frame % SILENCE_FRAMES == 0)
+        elif kind == "pose":
+            yield POSE_PERIOD_MS, [POSE_BYTES]
+        elif kind == "video":
+            yield VIDEO_PERIOD_MS, [round(VIDEO_FRAME_BYTES * min(max(rng.normal(1, VIDEO_SPREAD), 0.5), 1.5))]
+        elif kind == "files":
+            yield rng.exponential(FILE_BYTES / bytes_per_ms), [FILE_BYTES]
+        elif kind == "bursts":
+            yield rng.exponential(BURST_BYTES / bytes_per_ms), _in_packets(BURST_BYTES)
+        else:
+            yield CONSTANT_PERIOD_MS, _in_packets(max(1, round(bytes_per_ms * CONSTANT_PERIOD_MS)))
 
 
-class Queue:
-    """The handset's buffer, of which the eNodeB learns a little late."""
+def _in_packets(total_bytes: int) -> list[int]:
+    return [min(PACKET_BYTES, total_bytes - sent) for sent in range(0, total_bytes, PACKET_BYTES)]
 
-    def __init__(self, scenario: Scenario, tally: Tally, rng: np.random.Generator, tti: int) -> None:
-        self._traffic, self._bytes_per_tti = scenario.traffic, scenario.rate_kbps / 8
-        self._tally, self._rng = tally, rng
-        self._unreported: deque[Packet] = deque()
-        self._reported: deque[Packet] = deque()
-        self._next_arrival_tti = tti + rng.random() * self._pause_ttis()
-        self._held_bytes = 0
-        self.reported_bytes = None if scenario.traffic == "full" else 0
 
-    def advance(self, tti: int) -> None:
-        """Let packets arrive, and let the eNodeB learn of those that came earlier."""
-        if self.reported_bytes is None:
-            return
-        while self._next_arrival_tti <= tti:
-            self._next_arrival_tti += self._pause_ttis()
-            if self._traffic == "constant":
-                self._arrive(tti, max(1, round(self._bytes_per_tti * CONSTANT_PERIOD_TTIS)))
-            else:
-                self._arrive(tti, BURST_PACKETS * PACKET_BYTES)
-        while self._unreported and self._unreported[0].arrived_tti + BUFFER_REPORT_DELAY_TTIS <= tti:
-            self._reported.append(self._unreported.popleft())
-            self.reported_bytes += self._reported[-1].ungranted_bytes
+class Flow:
+    """A logical channel's buffer in the handset."""
 
-    def take(self, block_bytes: int) -> Payload:
-        """Fill a transport block. The rest of it is padding."""
-        if self.reported_bytes is None:
-            self._tally.offered_bits += 8 * block_bytes
-            return [(None, block_bytes)]
-        payload: Payload = []
-        while block_bytes and self._reported:
-            packet = self._reported[0]
-            taken = min(block_bytes, packet.ungranted_bytes)
-            payload.append((packet, taken))
-            block_bytes -= taken
-            packet.ungranted_bytes -= taken
-            self.reported_bytes -= taken
-            self._held_bytes -= taken
-            if not packet.ungranted_bytes:
-                self._reported.popleft()
-        return payload
+    def __init__(self, kind: str, scenario: Scenario, tally: Tally, rng: np.random.Generator, now_ms: float) -> None:
+        self.kind, self._tally, self._packets = kind, tally, deque[Packet]()
+        self.record = FlowRecord(kind, now_ms, scenario.guaranteed_kbps * 1e3 if kind == "stream" else None)
+        self.waiting_bytes: float = math.inf if kind in ("full", "stream") else 0
+        self._arrivals = _arrivals(kind, scenario.rate_kbps / 8, rng)
+        pause_ms, self._next_sizes = next(self._arrivals)
+        self.next_arrival_ms = math.inf if self.waiting_bytes else now_ms + rng.random() * pause_ms
+
+    def arrive(self, now_ms: float) -> None:
+        """Let in the packets that are due."""
+        while self.next_arrival_ms <= now_ms:
+            for size in self._next_sizes:
+                self._tally.offered_bits += 8 * size
+                self.record.open_ms.append(now_ms)
+                if self.waiting_bytes + size > KINDS[self.kind].queue_bytes:
+                    self.lose([(Packet(now_ms, 0, size), size)])
+                else:
+                    self.waiting_bytes += size
+                    self._packets.append(Packet(now_ms, size, size))
+            pause_ms, self._next_sizes = next(self._arrivals)
+            self.next_arrival_ms += pause_ms
+
+    def take(self, most_bytes: int) -> list[tuple[Packet | None, int]]:
+        """Parts of packets, or of a full buffer, for a transport block."""
+        if self.waiting_bytes == math.inf:
+            self._tally.offered_bits += 8 * most_bytes
+            return [(None, most_bytes)]
+        parts: list[tuple[Packet | None, int]] = []
+        while most_bytes and self._packets:
+            packet = self._packets[0]
+            taken = min(most_bytes, packet.unsent_bytes)
+            parts.append((packet, taken))
+            most_bytes, packet.unsent_bytes, self.waiting_bytes = most_bytes - taken, packet.unsent_bytes - taken, self.waiting_bytes - taken
+            if not packet.unsent_bytes:
+                self._packets.popleft()
+        return parts
+
+    def deliver(self, parts: list[tuple[Packet | None, int]], now_ms: float) -> None:
+        """A block with these parts has decoded."""
+        for packet, size in parts:
+            self.record.delivered_bits += 8 * size
+            self._tally.delivered_bits += 8 * size
+            if packet:
+                packet.undelivered_bytes -= size
+                if not packet.undelivered_bytes:
+                    self._tally.count_packet(self.record, packet.arrived_ms, now_ms)
+
+    def lose(self, parts: list[tuple[Packet | None, int]]) -> None:
+        """These parts will never decode, and so their packets stay open for good."""
+        for packet, size in parts:
+            self._tally.dropped_bits += 8 * size
+            if packet and packet.undelivered_bytes > 0:
+                packet.undelivered_bytes = -1
+                self._tally.count_packet(self.record, packet.arrived_ms, math.inf)
 
     def waiting_bits(self) -> int:
         """Counted from the packets themselves, so that the accounts are a real check."""
-        return 8 * sum(packet.ungranted_bytes for packet in (*self._unreported, *self._reported))
-
-    def _pause_ttis(self) -> float:
-        if self._traffic == "constant":
-            return CONSTANT_PERIOD_TTIS
-        return self._rng.exponential(BURST_PACKETS * PACKET_BYTES / self._bytes_per_tti)
-
-    def _arrive(self, tti: int, total_bytes: int) -> None:
-        self._tally.offered_bits += 8 * total_bytes
-        for sent_bytes in range(0, total_bytes, PACKET_BYTES):
-            size = min(PACKET_BYTES, total_bytes - sent_bytes)
-            if self._held_bytes + size > QUEUE_LIMIT_BYTES:
-                self._tally.dropped_bits += 8 * size
-            else:
-                self._held_bytes += size
-                self._unreported.append(Packet(tti, size, size))
+        return 8 * sum(packet.unsent_bytes for packet in self._packets)

@@ -9,7 +9,7 @@ from scheduler_service.emulator.channel import Fading, drop_users
 from scheduler_service.evaluation.exact import solve_with_highs
 from scheduler_service.evaluation.program import Program, program_of
 from scheduler_service.library import Scheduler
-from scheduler_service.limits import MAX_BUDGET_US
+from scheduler_service.contract.limits import MAX_BUDGET_US
 from scheduler_service.native.records import Array
 from scheduler_service.radio.lte import MODULATIONS
 

@@ -1,4 +1,4 @@
-"""Where compiled kernels are kept."""
+"""Where the compiled kernels are kept: one file, in a folder named by all that its content depends on."""
 
 import contextlib
 import hashlib
@@ -15,16 +15,9 @@ from llvmlite import binding
 logger = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).parents[1]
-_COMPLETE = "complete"
-_KERNEL_SOURCES = (
-    "limits.py",
-    "table.py",
-    "native/*.py",
-    "wire/*.py",
-    "solver/*.py",
-    "radio/*.py",
-    "scheduling/*.py",
-)
+_PROGRAM = "kernels.bin"
+_DIGEST_BYTES = hashlib.sha256().digest_size
+_KERNEL_PACKAGES = ("native", "contract", "solver", "radio", "policy", "scheduling")
 
 
 @cache
@@ -47,35 +40,48 @@ def cache_folder() -> Path | None:
     return folder
 
 
-def is_cache_complete() -> bool:
-    """Whether a warm-up has been through this cache, so that the next compiles nothing."""
+def read_program() -> bytes | None:
+    """The machine code, unless it is missing or damaged."""
     folder = cache_folder()
-    return folder is not None and (folder / _COMPLETE).exists()
+    try:
+        stored = (folder / _PROGRAM).read_bytes() if folder else b""
+    except OSError:
+        return None
+    digest, code = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+    return code if hashlib.sha256(code).digest() == digest else None
 
 
-def mark_cache_complete() -> None:
-    """Record that every kernel is in the cache."""
+def write_program(code: bytes) -> None:
+    """Keep the machine code. Another process sees all of it or none."""
     if folder := cache_folder():
-        with contextlib.suppress(OSError):
-            (folder / _COMPLETE).touch()
+        partial = folder / f"{_PROGRAM}.{os.getpid()}"
+        try:
+            partial.write_bytes(hashlib.sha256(code).digest() + code)
+            partial.replace(folder / _PROGRAM)
+        except OSError as error:
+            logger.warning("cannot keep compiled kernels in %s (%s)", folder, error.strerror)
+            with contextlib.suppress(OSError):
+                partial.unlink()
 
 
 def _build_key() -> str:
-    """Hash all that the machine code depends on: numba misses a changed callee in another file."""
+    """No path or time enters the key, so a reinstall or a second environment finds the same folder."""
     config = vars(numba.config)
-    machine = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    overrides = [config[name] for name in ("CPU_NAME", "CPU_FEATURES", "BOUNDSCHECK")]
-    digest = hashlib.sha256(repr((sys.version, numba.__version__, machine, overrides)).encode())
-    digest.update(os.fsencode(_PACKAGE))
-    for pattern in _KERNEL_SOURCES:
-        for source in sorted(_PACKAGE.glob(pattern)):
-            digest.update(source.read_bytes() + str(source.stat().st_mtime).encode())
+    machine = binding.get_process_triple(), binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    overrides = [config[name] for name in ("CPU_NAME", "CPU_FEATURES", "BOUNDSCHECK", "OPT")]
+    digest = hashlib.sha256(repr((sys.version_info[:2], numba.__version__, machine, overrides)).encode())
+    for package in _KERNEL_PACKAGES:
+        for source in sorted((_PACKAGE / package).glob("*")):
+            if source.suffix in (".py", ".csv"):
+                digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
 
 
 def _writable(folder: Path) -> Path:
-    folder.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=folder).close()
+    """A read-only folder will do if the kernels are already there."""
+    if not os.access(folder / _PROGRAM, os.R_OK):
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
     return folder
 
 

@@ -1,10 +1,11 @@
-"""Sixteen float32 values handled as one, for kernels that treat sixteen users at a time.
+"""Sixteen float32 values handled as one: in the screen, the ranges from sixteen neighbouring RBs.
 
 `Lanes` take ``+ - * /`` and comparisons, with each other or with a number. A comparison gives a
-mask, for `where`, `bits` and ``&``. All of it is plain LLVM vector code, which compiles to
-AVX-512, AVX2, SSE or NEON; only table look-ups name an instruction.
+mask, for `where`, `bits` and ``&``. All of it is plain LLVM vector code, with no permute or
+gather, which compiles to AVX-512, AVX2, SSE or NEON.
 """
 
+import ctypes
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -14,19 +15,14 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from scheduler_service.native.lowering import address_of, tag
+
 LANES = 16
-STEPS = 32
-"""The length of the tables that `rank` and `look_up` take."""
 Lanes: TypeAlias = Any
 
 _INT32 = ir.IntType(32)
 _FLOATS, _INDICES = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT32, LANES)
-_VECTORS = {
-    "floats": _FLOATS,
-    "indices": _INDICES,
-    "mask": ir.VectorType(ir.IntType(1), LANES),
-    "steps": ir.VectorType(ir.FloatType(), STEPS),
-}
+_VECTORS = {"floats": _FLOATS, "mask": ir.VectorType(ir.IntType(1), LANES)}
 
 
 class _LanesType(types.Type):
@@ -41,7 +37,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes_type, _VECTORS[lanes_type.kind])
 
 
-_floats, _indices, _mask, _steps = (_LanesType(kind) for kind in _VECTORS)
+_floats, _mask = (_LanesType(kind) for kind in _VECTORS)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
@@ -138,33 +134,23 @@ def bits(typing_context: Any, mask: Any) -> Any:
 
 def _reduction(operation: str) -> Callable[..., Any]:
     name = f"llvm.vector.reduce.{operation}.v{LANES}f32"
-    return _lowering(lambda builder, vector: _call(builder, name, ir.FloatType(), vector, fastmath=["nnan"]))
+
+    def emit(builder: Any, vector: Any) -> Any:
+        return builder.fpext(_call(builder, name, ir.FloatType(), vector, fastmath=["nnan"]), ir.DoubleType())
+
+    return _lowering(emit)
 
 
 @intrinsic
 def largest(typing_context: Any, lanes: Any) -> Any:
     """The largest value among the lanes, none of which is NaN."""
-    return types.float32(lanes), _reduction("fmax")
+    return types.float64(lanes), _reduction("fmax")
 
 
 @intrinsic
 def smallest(typing_context: Any, lanes: Any) -> Any:
     """The smallest value among the lanes, none of which is NaN."""
-    return types.float32(lanes), _reduction("fmin")
-
-
-@intrinsic
-def fold(typing_context: Any, first: Any, second: Any) -> Any:
-    """The larger of each two neighbouring lanes, the first's eight pairs and then the second's.
-
-    Four rounds of this take sixteen vectors to their sixteen maxima, far sooner than `largest`.
-    """
-
-    def emit(builder: Any, *pair: Any) -> Any:
-        evens, odds = (_shuffle(builder, pair[0], pair[1], range(odd, 2 * LANES, 2)) for odd in (0, 1))
-        return _choice(">")(builder, evens, odds)
-
-    return _floats(first, second), _lowering(emit)
+    return types.float64(lanes), _reduction("fmin")
 
 
 @intrinsic
@@ -173,129 +159,109 @@ def total(typing_context: Any, lanes: Any) -> Any:
     name = f"llvm.vector.reduce.fadd.v{LANES}f32"
 
     def emit(builder: Any, vector: Any) -> Any:
-        return _call(builder, name, ir.FloatType(), ir.FloatType()(0), vector, fastmath=["reassoc"])
+        result = _call(builder, name, ir.FloatType(), ir.FloatType()(-0.0), vector, fastmath=["reassoc"])
+        return builder.fpext(result, ir.DoubleType())
 
-    return types.float32(lanes), _lowering(emit)
-
-
-@intrinsic
-def split_exponent(typing_context: Any, lanes: Any) -> Any:
-    """Write positive x as m * 2**e with m between sqrt(1/2) and sqrt(2), and return (m, e)."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pattern = builder.bitcast(arguments[0], _INDICES)
-        mantissa_bits, root_of_half = _INDICES([23] * LANES), _INDICES([0x3F3504F3] * LANES)
-        exponent = builder.ashr(builder.sub(pattern, root_of_half), mantissa_bits)
-        mantissa = builder.sub(pattern, builder.shl(exponent, mantissa_bits))
-        parts = builder.bitcast(mantissa, _FLOATS), builder.sitofp(exponent, _FLOATS)
-        return context.make_tuple(builder, signature.return_type, parts)
-
-    return types.UniTuple(_floats, 2)(lanes), generate
-
-
-def _is_float_row(array: Any) -> bool:
-    return bool(array.dtype == types.float32 and array.ndim == 1 and array.layout == "C")
-
-
-def _pointer(context: Any, builder: Any, array_type: Any, array: Any, index: Any, count: int) -> Any:
-    """Point at `count` floats from `array[index]` on, honouring NUMBA_BOUNDSCHECK."""
-    view = context.make_array(array_type)(context, builder, array)
-    if context.enable_boundscheck:
-        for end in index, builder.add(index, index.type(count - 1)):
-            cgutils.do_boundscheck(context, builder, end, view.nitems)
-    vector = ir.VectorType(ir.FloatType(), count)
-    return builder.bitcast(builder.gep(view.data, [index]), vector.as_pointer())
+    return types.float64(lanes), _lowering(emit)
 
 
 @intrinsic
-def load(typing_context: Any, array: Any, index: Any) -> Any:
-    """The lanes that start at `array[index]`."""
+def running_total(typing_context: Any, lanes: Any) -> Any:
+    """In each lane, the sum of the lanes up to it."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_pointer(context, builder, array, arguments[0], arguments[1], LANES), align=4)
+    def emit(builder: Any, vector: Any) -> Any:
+        zeros = _FLOATS([0.0] * LANES)
+        for step in 1, 2:  # within fours, where shifts are cheapest
+            order = [lane - step if lane % 4 >= step else LANES + lane for lane in range(LANES)]
+            vector = builder.fadd(vector, _shuffle(builder, vector, zeros, order))
+        for size in (size for size in (4, 8) if size < LANES):
+            order = [lane // size * size - 1 if lane & size else LANES + lane for lane in range(LANES)]
+            vector = builder.fadd(vector, _shuffle(builder, vector, zeros, order))
+        return vector
 
-    return (_floats(array, types.int64), generate) if _is_float_row(array) else None
+    return _floats(lanes), _lowering(emit)
 
 
 @intrinsic
-def store(typing_context: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """Write the lanes from `array[index]` on."""
+def last_lane(typing_context: Any, lanes: Any) -> Any:
+    """The last lane's value, in every lane."""
+    return _floats(lanes), _lowering(lambda builder, each: _shuffle(builder, each, each, [LANES - 1] * LANES))
+
+
+@intrinsic
+def lane_numbers(typing_context: Any) -> Any:
+    """0, 1, 2 and so on."""
+    return _floats(), lambda *_: _FLOATS([float(lane) for lane in range(LANES)])
+
+
+def _elementwise(name: str) -> Callable[..., Any]:
+    return _lowering(lambda builder, vector: _call(builder, f"llvm.{name}.v{LANES}f32", _FLOATS, vector))
+
+
+@intrinsic
+def square_root(typing_context: Any, lanes: Any) -> Any:
+    """Lane by lane."""
+    return _floats(lanes), _elementwise("sqrt")
+
+
+@intrinsic
+def rounded(typing_context: Any, lanes: Any) -> Any:
+    """The nearest whole numbers."""
+    return _floats(lanes), _elementwise("rint")
+
+
+ROUGH_LOG_ERROR = 0.0862
+"""The most by which `rough_log2_ratio` is off."""
+
+
+@intrinsic
+def rough_log2_ratio(typing_context: Any, numerator: Any, denominator: Any) -> Any:
+    """For positive numbers. A float's bits, read as an integer, are its logarithm joined up by chords."""
+
+    def emit(builder: Any, *pair: Any) -> Any:
+        difference = builder.sub(*(builder.bitcast(each, _INDICES) for each in pair))
+        return builder.fmul(builder.sitofp(difference, _FLOATS), _FLOATS([2.0**-23] * LANES), flags=["contract"])
+
+    return _floats(numerator, denominator), _lowering(emit)
+
+
+@intrinsic
+def power_of_two(typing_context: Any, lanes: Any) -> Any:
+    """2 to the power of whole numbers from -126 to 127."""
+
+    def emit(builder: Any, vector: Any) -> Any:
+        biased = builder.add(builder.fptosi(vector, _INDICES), _INDICES([127] * LANES))
+        return builder.bitcast(builder.shl(biased, _INDICES([23] * LANES)), _FLOATS)
+
+    return _floats(lanes), _lowering(emit)
+
+
+def _pointer(context: Any, builder: Any, arguments: Any) -> Any:
+    address = address_of(context, builder, ctypes.c_float, arguments[0], arguments[1], count=LANES)
+    return builder.bitcast(address, _FLOATS.as_pointer())
+
+
+@intrinsic
+def load(typing_context: Any, vector: Any, index: Any) -> Any:
+    """The lanes that start at `vector[index]`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _pointer(context, builder, array, arguments[0], arguments[1], LANES)
-        builder.store(arguments[2], pointer, align=4)
+        return tag(builder, builder.load(_pointer(context, builder, arguments), align=4), "c_float")
+
+    return (_floats(vector, types.int64), generate) if vector.item is ctypes.c_float else None
+
+
+@intrinsic
+def store(typing_context: Any, vector: Any, index: Any, lanes: Any) -> Any:
+    """Write the lanes from `vector[index]` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        tag(builder, builder.store(arguments[2], _pointer(context, builder, arguments), align=4), "c_float")
         return context.get_dummy_value()
 
-    return (types.none(array, types.int64, _floats), generate) if _is_float_row(array) else None
+    return (types.none(vector, types.int64, _floats), generate) if vector.item is ctypes.c_float else None
 
 
-@intrinsic
-def load_steps(typing_context: Any, array: Any) -> Any:
-    """A table for `rank` or `look_up`. Loaded before a loop, it stays in registers."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(
-            _pointer(context, builder, array, arguments[0], ir.IntType(64)(0), STEPS), align=4
-        )
-
-    return (_steps(array), generate) if _is_float_row(array) else None
-
-
-def _permute(context: Any, builder: Any, table: Any, indices: Any) -> Any:
-    """`table[indices]` for a table that sits in registers: far quicker than a gather."""
-    features, size = context.codegen().magic_tuple()[2].split(","), table.type.count
-
-    def part(vector: Any, first: int, count: int) -> Any:
-        return _shuffle(builder, vector, vector, [(first + i) % vector.type.count for i in range(count)])
-
-    if "+avx512f" in features and size <= LANES:
-        return _call(builder, "llvm.x86.avx512.permvar.sf.512", _FLOATS, part(table, 0, LANES), indices)
-    if "+avx512f" in features:
-        low, high = part(table, 0, LANES), part(table, LANES, LANES)
-        return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", _FLOATS, low, indices, high)
-    result = _FLOATS(None)
-    if "+avx2" in features:
-        for first in range(0, size, 8):
-            eight = part(table, first, 8)
-            halves = [
-                _call(builder, "llvm.x86.avx2.permps", eight.type, eight, part(indices, lane, 8))
-                for lane in (0, 8)
-            ]
-            picked = _shuffle(builder, halves[0], halves[1], range(LANES))
-            inside = builder.icmp_signed(">=", indices, _INDICES([first] * LANES))
-            result = builder.select(inside, picked, result) if first else picked
-        return result
-    for lane in map(_INT32, range(LANES)):
-        entry = builder.extract_element(table, builder.extract_element(indices, lane))
-        result = builder.insert_element(result, entry, lane)
-    return result
-
-
-@intrinsic
-def rank(typing_context: Any, steps: Any, lanes: Any) -> Any:
-    """Per lane, the index of the last of the ascending `steps` that is reached; steps[0] always is."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        table, node, stride = arguments[0], _INDICES([0] * LANES), STEPS
-        while stride > 1:  # a binary search: each round yields one more bit of the index
-            pivots = _shuffle(builder, table, table, range(stride // 2, STEPS, stride))
-            if stride == STEPS:
-                pivot = _shuffle(builder, pivots, pivots, [0] * LANES)
-            else:
-                pivot = _permute(context, builder, pivots, node)
-            reached = builder.fcmp_ordered(">=", arguments[1], pivot)
-            node = builder.add(builder.add(node, node), builder.zext(reached, _INDICES))
-            stride //= 2
-        return node
-
-    return _indices(_steps, _floats), generate
-
-
-@intrinsic
-def look_up(typing_context: Any, values: Any, indices: Any) -> Any:
-    """`values[index]` for the index that `rank` gave each lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _permute(context, builder, *arguments)
-
-    return _floats(_steps, _indices), generate
+def padded(count: int) -> int:
+    """A length that holds this many items, and lets whole lanes be read from any of them."""
+    return (count + 2 * LANES - 1) // LANES * LANES

@@ -1,1 +1,1 @@
-"""The radio model: gains in, utility tables and finished grants out."""
+"""What a grant carries and costs on `ideal`, `lte` and `nr`: one scalar worth, and the screen over it."""

@@ -1,71 +1,234 @@
-"""The two link models, as one record: a ladder of schemes, each with a threshold and a payload.
+"""The three link models, as one struct: for each legal width, schemes with a threshold and a block size.
 
-A scheme is an MCS on the `lte` link and a modulation on the `ideal` one.
+A scheme is an MCS, or on the `ideal` link a modulation. A set of schemes is a bit mask.
 """
 
-from collections.abc import Sequence
-from functools import lru_cache
+import math
 
 import numpy as np
 
-from scheduler_service.limits import MAX_RBS
-from scheduler_service.native.lanes import STEPS
-from scheduler_service.native.records import Array, Record, new_record, record_type
-from scheduler_service.radio import lte
+from scheduler_service.contract import limits
+from scheduler_service.contract.limits import IDEAL, LTE, MAX_LTE_RBS, MAX_RBS, NR, NUM_MODULATIONS
+from scheduler_service.contract.records import LinkSettings
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.lowering import bytes_of, copy_items
+from scheduler_service.native.machine import highest_bit, larger, load_word, lowest_bit, smaller
+from scheduler_service.native.lanes import LANES, load, padded, store
+from scheduler_service.native.structs import Floats, Ints, Vector, array, constant, struct
+from scheduler_service.radio import lte, nr
+from scheduler_service.radio.units import DB_PER_OCTAVE, linear, log2_lanes
 
-# An SNR that equals a threshold must reach it despite rounding. The float32 tables are lenient,
-# so that bounds stay true; the float64 grants are more so, so that they honour every table entry.
-TABLE_LENIENCE = 10 ** (-0.0002 / 10)
-GRANT_LENIENCE = 10 ** (-0.0004 / 10)
-ALL_MODULATIONS = 0b111
-"""Sets of modulations are bit masks, with QPSK as the lowest bit."""
-
-LINK = record_type(
-    is_lte=np.bool_,
-    num_schemes=np.int64,
-    tti_s=np.float64,
-    legal_width=(np.uint8, MAX_RBS + 1),
-    threshold=(np.float64, lte.NUM_MCS),  # linear SNR, by scheme
-    modulation=(np.int64, lte.NUM_MCS),
-    payload_bits=(np.float64, (MAX_RBS + 1, lte.NUM_MCS)),  # by width and scheme; 0 if unusable
-    steps=(np.float32, STEPS),  # 0, then the lenient thresholds, then infinity
-    # By set of modulations, width and step reached: the largest payload, or minus infinity.
-    best_bits=(np.float32, (ALL_MODULATIONS + 1, MAX_RBS + 1, STEPS)),
-)
-
-_USABLE_TBS_BITS = {srs: lte.usable_tbs_bits(srs).T for srs in (False, True)}
-_LINKS_KEPT = 64  # 140 kB each
+MAX_SCHEMES = 32
+MAX_WIDTHS = MAX_LTE_RBS  # on `ideal`; NR has 53
+BY_WIDTH = padded(MAX_WIDTHS)
+RB_BANDWIDTH_HZ = 180_000.0
+LOGISTIC_SLOPE = 1.702  # with this slope the logistic curve is within 1% of the Gaussian's
+_LINKS_KEPT = 32
+_IS_LEGAL_WIDTH = constant([limits.is_legal_width(width) for width in range(MAX_RBS + 1)], np.uint8)
+_POWER_LEFT = constant(10 ** (-np.array([lte.MPR_DB, nr.MPR_DB]) / 10), float)
+_LEAST_POWER_MW = 10 ** (limits.MIN_POWER_DBM / 10)
 
 
-@lru_cache(_LINKS_KEPT)
-def lte_link(mcs_snr_db: tuple[float, ...] | None, srs: bool, min_tbs_bits: int) -> Record:
-    """The link whose grants an eNodeB can send."""
-    payload_bits = _USABLE_TBS_BITS[srs] * (_USABLE_TBS_BITS[srs] >= min_tbs_bits)
-    link = _ladder(mcs_snr_db or lte.DEFAULT_MCS_SNR_DB, lte.MODULATION_OF_MCS, payload_bits)
-    link["is_lte"], link["tti_s"], link["legal_width"] = True, lte.TTI_S, lte.LEGAL_WIDTH
-    allowed = np.arange(ALL_MODULATIONS + 1)[:, None, None] >> lte.MODULATION_OF_MCS & 1
-    usable = (allowed == 1) & (link["payload_bits"] > 0)
-    link["best_bits"] = -np.inf
-    link["best_bits"][..., 1 : lte.NUM_MCS + 1] = np.where(usable, link["payload_bits"], -np.inf)
-    np.maximum.accumulate(link["best_bits"], axis=-1, out=link["best_bits"])
-    return link
+@struct
+class Rungs:
+    """The schemes of one width. Thresholds and sizes never fall from one usable scheme to the next."""
+
+    threshold: Floats = array(np.float32, MAX_SCHEMES)  # linear SNR
+    tbs_bits: Floats = array(np.float32, MAX_SCHEMES)
+    threshold_octaves: Floats = array(np.float32, MAX_SCHEMES)
+    decodable: int  # those that meet the rule on the code rate
+    usable: int  # and are large enough too
+    width: int
+    spare: Ints = array(int, 5)  # keeps the next rungs on a cache line
 
 
-@lru_cache(_LINKS_KEPT)
-def ideal_link(modulation_snr_db: tuple[float, ...], tti_ms: float, symbols_per_rb: int) -> Record:
-    """The paper's link: any width, and Shannon's rate under the rate objectives."""
-    payload_bits = np.outer(np.arange(MAX_RBS + 1) * symbols_per_rb, lte.BITS_PER_SYMBOL)
-    link = _ladder(modulation_snr_db, np.arange(len(lte.MODULATIONS)), payload_bits)
-    link["tti_s"], link["legal_width"] = tti_ms / 1e3, True
-    return link
+@struct
+class Envelope:
+    """By index of width, what the screen needs of the rungs. x is log2(1 + SNR)."""
+
+    width: Floats = array(np.float32, BY_WIDTH)
+    per_width: Floats = array(np.float32, BY_WIDTH)
+    least_threshold: Floats = array(np.float32, BY_WIDTH)
+    least_x: Floats = array(np.float32, BY_WIDTH)
+    most_bits: Floats = array(np.float32, BY_WIDTH)
+    # No payload is above base + slope * x + curve * x^2, which never falls.
+    base: Floats = array(np.float32, BY_WIDTH)
+    slope: Floats = array(np.float32, BY_WIDTH)
+    curve: Floats = array(np.float32, BY_WIDTH)
 
 
-def _ladder(snr_db: Sequence[float], modulation: Array, payload_bits: Array) -> Record:
-    link, count = new_record(LINK), len(snr_db)
-    link["num_schemes"] = count
-    link["threshold"][:count] = 10 ** (np.array(snr_db) / 10)
-    link["modulation"][:count] = modulation
-    link["payload_bits"][:, :count] = payload_bits
-    link["steps"][1:] = np.inf
-    link["steps"][1 : count + 1] = link["threshold"][:count] * TABLE_LENIENCE
-    return link
+@struct
+class Link:
+    """All that follows from a request's `link`."""
+
+    is_shannon: bool
+    has_mpr: bool
+    is_goodput: bool
+    num_schemes: int
+    num_widths: int
+    tti_s: float
+    header_bits: int
+    least_power_mw: float  # in total
+    symbols_per_rb: int
+    least_spreads: float  # under `goodput`, the margin at which `max_bler` of first tries fail
+    settings: LinkSettings
+    x: Floats = array(np.float32, MAX_SCHEMES)  # for `_fit_envelope`
+    modulation: Ints = array(np.int8, MAX_SCHEMES)
+    schemes_of: Ints = array(int, NUM_MODULATIONS)
+    index_of: Ints = array(np.int8, MAX_RBS + 1)  # by width, that of the widest legal one within it
+    envelope: Envelope
+    rungs: Vector[Rungs] = array(Rungs, MAX_WIDTHS)
+
+
+@struct
+class Links:
+    """The links that requests have lately had. A cell goes through a few: with SRS, or a TDD pattern's."""
+
+    num_built: int
+    latest: int
+    kept: Vector[Link] = array(Link, _LINKS_KEPT)
+
+
+@kernel
+def link_for(links: Links, settings: LinkSettings) -> Link:
+    """Find the link, or build it in place of the oldest."""
+    for turn in range(min(links.num_built, _LINKS_KEPT) + 1):
+        place = turn - 1 if turn else links.latest
+        if links.num_built and _is_same(bytes_of(links.kept[place].settings), bytes_of(settings)):
+            links.latest = place
+            return links.kept[place]
+    links.latest, links.num_built = links.num_built % _LINKS_KEPT, links.num_built + 1
+    _build(links.kept[links.latest], settings)
+    return links.kept[links.latest]
+
+
+@inline
+def _is_same(one: Ints, other: Ints) -> bool:
+    difference = 0
+    for word in range(len(one) >> 3):
+        difference |= load_word(one, 8 * word) ^ load_word(other, 8 * word)
+    return difference == 0
+
+
+@kernel
+def _build(link: Link, settings: LinkSettings) -> None:
+    copy_items(bytes_of(settings), bytes_of(link.settings), len(bytes_of(settings)))
+    link.is_shannon, link.has_mpr = settings.model == IDEAL, settings.mpr != 0
+    link.is_goodput, link.header_bits = settings.adaptation == limits.GOODPUT, 8 * settings.header_bytes
+    link.least_power_mw = 0.0 if link.is_shannon else _LEAST_POWER_MW
+    link.least_spreads = math.log((1 - settings.max_bler) / settings.max_bler) / LOGISTIC_SLOPE
+    if settings.model == LTE:
+        link.num_schemes, link.tti_s = limits.NUM_LTE_MCS, lte.TTI_S
+        link.symbols_per_rb = lte.SYMBOLS_PER_RB_WITH_SRS if settings.srs else lte.SYMBOLS_PER_RB
+    elif settings.model == NR:
+        link.num_schemes, link.tti_s = limits.NUM_NR_MCS, 15e-3 / settings.scs_khz
+        link.symbols_per_rb = 12 * (settings.symbols - settings.dmrs_symbols)
+    else:
+        link.num_schemes, link.tti_s, link.symbols_per_rb = 3, settings.tti_ms / 1e3, settings.symbols_per_rb
+    link.schemes_of[:] = link.num_widths = 0
+    for scheme in range(link.num_schemes):
+        link.modulation[scheme] = _modulation_of(settings, scheme)
+        link.schemes_of[link.modulation[scheme]] |= 1 << scheme
+    for width in range(1, (MAX_RBS if settings.model == NR else MAX_LTE_RBS) + 1):
+        is_legal = link.is_shannon or _IS_LEGAL_WIDTH[width] != 0
+        link.index_of[width] = link.num_widths - 1 + is_legal
+        if is_legal:
+            _build_rungs(link, link.rungs[link.num_widths], width)
+            _fit_envelope(link, link.num_widths)
+            link.num_widths += 1
+    link.envelope.width[link.num_widths :] = link.envelope.per_width[link.num_widths :] = 1.0
+
+
+@inline
+def _modulation_of(settings: LinkSettings, scheme: int) -> int:
+    if settings.model == NR:
+        return nr.BITS_PER_SYMBOL[settings.mcs_table][settings.pi2_bpsk][scheme] >> 1
+    return lte.MODULATION[scheme] if settings.model == LTE else limits.QPSK + scheme
+
+
+@inline
+def _build_rungs(link: Link, rungs: Rungs, width: int) -> None:
+    settings, narrowest = link.settings, link.rungs[0]
+    rungs.width, rungs.decodable, rungs.usable = width, 0, 0
+    for scheme in range(link.num_schemes):
+        tbs_bits, is_decodable = _block_of(link, scheme, width)
+        is_large = tbs_bits > link.header_bits and tbs_bits >= settings.min_tbs_bits
+        rungs.decodable |= is_decodable << scheme
+        rungs.usable |= (is_decodable and is_large) << scheme
+        rungs.tbs_bits[scheme] = tbs_bits
+        if width == 1 or (settings.model == LTE and not settings.num_thresholds):
+            threshold_db = _threshold_db(settings, scheme, width)
+            rungs.threshold[scheme], rungs.threshold_octaves[scheme] = linear(threshold_db), threshold_db / DB_PER_OCTAVE
+        else:
+            rungs.threshold[scheme] = narrowest.threshold[scheme]
+            rungs.threshold_octaves[scheme] = narrowest.threshold_octaves[scheme]
+    rungs.threshold[link.num_schemes :] = rungs.tbs_bits[link.num_schemes :] = math.inf
+
+
+@inline
+def _fit_envelope(link: Link, index: int) -> None:
+    """A parabola through the lowest and the highest usable scheme and nearest the rest, then lifted over all."""
+    rungs, envelope, xs = link.rungs[index], link.envelope, link.x
+    for first in range(0, MAX_SCHEMES, LANES):
+        store(xs, first, log2_lanes(1.0 + load(rungs.threshold, first)) - 1e-4)
+    low, high = lowest_bit(rungs.usable) if rungs.usable else 0, larger(highest_bit(rungs.usable), 0)
+    envelope.width[index], envelope.per_width[index] = rungs.width, (1 + 1e-6) / rungs.width
+    envelope.least_threshold[index] = rungs.threshold[low] if rungs.usable else math.inf
+    envelope.least_x[index] = xs[low] if rungs.usable else math.inf
+    chord = (rungs.tbs_bits[high] - rungs.tbs_bits[low]) / larger(xs[high] - xs[low], 1.0)
+    sag = spread = 0.0
+    for scheme in range(low, high):
+        bow = (xs[scheme] - xs[low]) * (xs[scheme] - xs[high]) * (rungs.usable >> scheme & 1)
+        sag += bow * (rungs.tbs_bits[scheme] - rungs.tbs_bits[low] - chord * (xs[scheme] - xs[low]))
+        spread += bow * bow
+    curve = smaller(larger(sag / (spread + 1.0), 0.0), chord / larger(xs[high] + xs[low], 1.0))
+    slope, base = chord - curve * (xs[high] + xs[low]), -1e30
+    for scheme in range(low, high + 1):
+        if rungs.usable >> scheme & 1:
+            base = larger(base, rungs.tbs_bits[scheme] - link.header_bits - xs[scheme] * (slope + xs[scheme] * curve))
+    envelope.most_bits[index] = math.inf if link.is_shannon else larger(rungs.tbs_bits[high] - link.header_bits, 0.0)
+    if link.is_shannon:
+        base, slope, curve = 0.0, RB_BANDWIDTH_HZ * rungs.width * link.tti_s, 0.0
+    envelope.base[index], envelope.slope[index], envelope.curve[index] = base, slope, curve
+
+
+@inline
+def _block_of(link: Link, scheme: int, width: int) -> tuple[int, bool]:
+    settings, symbols = link.settings, width * link.symbols_per_rb
+    if settings.model == LTE:
+        return lte.TBS_BITS[width][scheme], lte.is_decodable(scheme, lte.TBS_BITS[width][scheme], symbols)
+    if settings.model == IDEAL:
+        return symbols * 2 * link.modulation[scheme], True
+    order = nr.BITS_PER_SYMBOL[settings.mcs_table][settings.pi2_bpsk][scheme]
+    code_rate = nr.CODE_RATE[settings.mcs_table][settings.pi2_bpsk][scheme]
+    tbs_bits, crc_bits = nr.block_size(symbols - width * settings.overhead, order, code_rate)
+    return tbs_bits, nr.is_decodable(tbs_bits + crc_bits, symbols * order)
+
+
+@inline
+def _threshold_db(settings: LinkSettings, scheme: int, width: int) -> float:
+    if settings.num_thresholds:
+        return settings.mcs_snr_db[scheme]
+    if settings.model == LTE:
+        return lte.DEFAULT_SNR_DB[settings.srs][width][scheme]
+    if settings.model == NR:
+        return nr.DEFAULT_SNR_DB[settings.mcs_table][settings.pi2_bpsk][scheme]
+    given = settings.modulation_snr_db
+    return given.qpsk if scheme == 0 else given.qam16 if scheme == 1 else given.qam64
+
+
+@inline
+def power_left(link: Link, num_rbs: int, start: int, width: int, modulation: int) -> float:
+    """The share of its total power that a handset keeps after MPR."""
+    if not link.has_mpr:
+        return 1.0
+    if link.settings.model == NR:
+        return _POWER_LEFT[1][not nr.is_inner(num_rbs, start, width)][modulation]
+    return _POWER_LEFT[0][width > lte.widest_narrow_grant(num_rbs)][modulation]
+
+
+@inline
+def least_power_left(link: Link) -> float:
+    """The least that `power_left` can be."""
+    table = _POWER_LEFT[link.settings.model == NR]
+    return table[1][link.modulation[link.num_schemes - 1]] if link.has_mpr else 1.0

@@ -1,1 +1,1 @@
-"""One cell's TTI: the report, the cell's memory, retransmissions, baselines and grants."""
+"""One TTI of one cell, as one kernel: read, recall, retransmit, screen, solve, grant, learn, write."""

@@ -1,227 +1,177 @@
-"""The heuristics that the solver is measured against. Each fills `tti.allocation` from the table."""
+"""The heuristics that the solver is measured against. Each fills `solver.trial`, by the same worths."""
 
 import math
 
-import numpy as np
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.machine import larger, smaller
+from scheduler_service.radio.ladder import ladder_of
+from scheduler_service.radio.ranges import Range, best_inside, ceiling_of, worth_of, worth_on
+from scheduler_service.radio.sender import best_rb, most_power_mw
+from scheduler_service.scheduling.work import Work, contender, link_of
+from scheduler_service.solver.problem import FORBIDDEN, grant
 
-from scheduler_service.native.jit import entry, inline, kernel
-from scheduler_service.native.records import Record
-from scheduler_service.radio.channel import linear, most_power_mw
-from scheduler_service.scheduling.workspace import MIN_POWER
-from scheduler_service.table import (
-    FORBIDDEN,
-    best_inside,
-    entry_of,
-    narrowest_width,
-    servable,
-    utility_of,
-)
-
-
-@entry
-def round_robin(tti: Record, channel: Record, cell: Record, table: Record) -> bool:
-    """Equal adjacent shares in turn, the first user rotating each TTI.
-
-    Returns whether ranges that the table leaves out might have changed the answer.
-    """
-    users_left, widest_share = _clear(tti, channel, table), 0
-    rb, rbs_left, grants_left = 0, table.num_free_rbs, table.max_grants
-    first_user = _nth_servable(table, cell.num_ttis % max(users_left, 1))
-    for turn in range(table.num_users):
-        user = (first_user + turn) % table.num_users
-        if not (servable(table, user) and grants_left and rbs_left):
-            continue
-        while not channel.free[rb]:
-            rb += 1
-        share = max(rbs_left // min(users_left, grants_left), narrowest_width(table, user))
-        share, users_left = min(share, channel.free_run[rb]), users_left - 1
-        widest_share = max(widest_share, share)
-        if tti.objective == MIN_POWER:
-            start, width, _ = best_inside(table, user, rb, rb + share)
-        else:
-            start, width = rb, _useful_width(table, user, rb, share)
-            share = width  # what a user cannot use passes to the next
-        if width:
-            tti.allocation.start[user], tti.allocation.width[user] = start, width
-            rb, rbs_left, grants_left = rb + share, rbs_left - share, grants_left - 1
-    _grant_one_if_empty(tti, table)
-    if table.num_widths == table.num_legal_widths:
-        return False
-    return bool(grants_left == table.max_grants or widest_share >= table.widths[table.num_widths])
-
-
-@inline
-def _nth_servable(table: Record, count: int) -> int:
-    for user in range(table.num_users):
-        count -= servable(table, user)
-        if count < 0:
-            return user
-    return 0
-
-
-@inline
-def _useful_width(table: Record, user: int, start: int, share: int) -> int:
-    """The widest grantable range from `start`, unless a narrower one carries all that any share could."""
-    widest, best = 0, FORBIDDEN
-    for index in range(table.num_widths):
-        best = max(best, table.best_of_width[index, user]) if table.widths[index] <= share else best
-    for width in range(1, share + 1):
-        if entry_of(table, user, start, width) >= best > FORBIDDEN:
-            return width
-        if entry_of(table, user, start, width) > FORBIDDEN:
-            widest = width
-    return widest
-
-
-@entry
-def greedy(tti: Record, channel: Record, cell: Record, table: Record) -> None:
-    """Wong, Oteri and McCoy: repeat the opening or widening of a range that gains most."""
-    _clear(tti, channel, table)
-    for user in range(table.num_users):
-        _plan_greedy_move(tti, table, user)
-    grants_left = table.max_grants
-    mover = _best_mover(tti, table, grants_left)
-    while mover >= 0:
-        grants_left -= _make_move(tti, mover)
-        for user in range(table.num_users):
-            if user == mover or _is_in_the_way(tti, mover, user):
-                _plan_greedy_move(tti, table, user)
-        mover = _best_mover(tti, table, grants_left)
+_FREE, _TAKEN = 0, 1
 
 
 @kernel
-def _plan_greedy_move(tti: Record, table: Record, user: int) -> None:
-    """Widen to the next legal width, or open at the narrowest width that can still be granted."""
-    own_start, own_width = tti.allocation.start[user], tti.allocation.width[user]
-    held = entry_of(table, user, own_start, own_width) if own_width else FORBIDDEN
-    tti.move_gain[user], best = 0.0, held
-    for index in range(table.width_index[own_width] + 1, table.num_widths):
-        width, room = table.widths[index], 0
-        if table.best_of_width[index, user] > best:
-            first, end = (
-                (max(0, own_start + own_width - width), own_start + width)
-                if own_width
-                else (0, table.num_rbs)
-            )
-            for rb in range(first, min(end, table.num_rbs)):
-                room = room + 1 if not tti.taken[rb] or own_start <= rb < own_start + own_width else 0
-                if room >= width and entry_of(table, user, rb + 1 - width, width) > best:
-                    best = entry_of(table, user, rb + 1 - width, width)
-                    tti.move.start[user], tti.move.width[user] = rb + 1 - width, width
+def round_robin(work: Work, turn_of_first: int) -> None:
+    """Equal adjacent shares in turn, the first user rotating each TTI."""
+    problem, trial = work.solver.problem, work.solver.trial
+    trial.width[: problem.num_users] = 0
+    rb, rbs_left, grants_left = 0, problem.num_free_rbs, problem.max_grants
+    user = turn_of_first % larger(problem.num_users, 1)
+    for users_left in range(problem.num_users, 0, -1):
+        if not (grants_left and rbs_left):
+            break
+        while problem.free_run[rb] == 0:
+            rb += 1
+        share = larger(rbs_left // smaller(users_left, grants_left), problem.narrowest[user])
+        share = smaller(share, int(problem.free_run[rb]))
+        if work.band.seeks_least_power:
+            found = best_inside(work.band, link_of(work), contender(work, user), rb, rb + share, Range(0, 0, FORBIDDEN))
+        else:
+            found = _useful_range(work, user, rb, share)
+            share = found.width  # what a user cannot use passes to the next
+        if found.width:
+            grant(trial, user, found.start, found.width, found.worth)
+            rb, rbs_left, grants_left = rb + share, rbs_left - share, grants_left - 1
+        user = user + 1 if user + 1 < problem.num_users else 0
+    _grant_one_if_empty(work)
+
+
+@inline
+def _useful_range(work: Work, user: int, start: int, share: int) -> Range:
+    """The widest grantable range from `start`, unless a narrower one carries all that the user can send."""
+    link, sender, found = link_of(work), contender(work, user), Range(start, 0, FORBIDDEN)
+    for index in range(link.index_of[share], -1, -1):
+        width = link.rungs[index].width
+        worth = worth_of(work.band, link, sender, start, width)
+        if worth >= sender.most_worth or (worth > FORBIDDEN and not found.width):
+            found = Range(start, width, worth)
+        if found.width and worth < sender.most_worth:
+            break
+    return found
+
+
+@kernel
+def _grant_one_if_empty(work: Work) -> None:
+    """No answer is empty while a grant is possible."""
+    problem, best_user, best = work.solver.problem, -1, FORBIDDEN
+    for user in range(problem.num_users):
+        if work.solver.trial.width[user]:
+            return
+    for user in range(problem.num_users if problem.max_grants else 0):
+        start, width = work.roll.narrowest_start[user], problem.narrowest[user]
+        worth = worth_of(work.band, link_of(work), contender(work, user), start, width)
+        if best_user < 0 or worth + problem.bonus[user] > best + problem.bonus[best_user]:
+            best_user, best = user, worth
+    if best_user >= 0:
+        grant(work.solver.trial, best_user, work.roll.narrowest_start[best_user], problem.narrowest[best_user], best)
+
+
+@kernel
+def grow_ranges(work: Work, rides_peaks: bool) -> None:
+    """`greedy` and `riding_peaks`: repeat the opening or widening of a range that gains most."""
+    problem, trial, scratch = work.solver.problem, work.solver.trial, work.scratch
+    share = larger(1, problem.num_free_rbs // larger(1, smaller(problem.num_users, problem.max_grants)))
+    for rb in range(problem.num_rbs):
+        scratch.owner[rb] = _FREE if problem.free_run[rb] > 0 else _TAKEN
+    for user in range(problem.num_users):
+        grant(trial, user, 0, 0, FORBIDDEN)
+        if rides_peaks:
+            _rate_each_rb(work, user, share)
+    grants_left, mover = problem.max_grants, -1
+    while True:
+        for user in range(problem.num_users):
+            if mover < 0 or user == mover or _is_in_the_way(work, mover, user):
+                _plan_next_peak(work, user, share) if rides_peaks else _plan_greedy_move(work, user)
+        mover = _best_mover(work, grants_left)
+        if mover < 0:
+            break
+        start, width, grants_left = scratch.move_start[mover], scratch.move_width[mover], grants_left - (trial.width[mover] == 0)
+        grant(trial, mover, start, width, scratch.move_worth[mover])
+        scratch.owner[start : start + width] = _TAKEN
+    for user in range(problem.num_users if rides_peaks else 0):
+        first, end = trial.start[user], trial.start[user] + trial.width[user]
+        found = best_inside(work.band, link_of(work), contender(work, user), first, end, Range(0, 0, FORBIDDEN))
+        grant(trial, user, found.start, found.width, found.worth)
+    _grant_one_if_empty(work)
+
+
+@inline
+def _plan(work: Work, user: int, start: int, width: int, worth: float) -> None:
+    work.scratch.move_start[user], work.scratch.move_width[user], work.scratch.move_worth[user] = start, width, worth
+
+
+@inline
+def _plan_greedy_move(work: Work, user: int) -> None:
+    """Wong, Oteri and McCoy: widen to the next legal width, or open at the narrowest that can still be granted."""
+    problem, trial, link, sender = work.solver.problem, work.solver.trial, link_of(work), contender(work, user)
+    own_start, own_width, held = trial.start[user], trial.width[user], trial.utility[user]
+    work.scratch.move_gain[user], best = 0.0, held
+    for index in range(link.index_of[own_width] + 1 if own_width else 0, problem.num_widths):
+        width, room, ladder = problem.widths[index], 0, ladder_of(work.band, link, sender, index)
+        first, end = (larger(0, own_start + own_width - width), own_start + width) if own_width else (0, problem.num_rbs)
+        ceiling = ceiling_of(work.band, link, sender, index, sender.least_noise[index], sender.best_gain)
+        for rb in range(first, smaller(end, problem.num_rbs)):
+            room = room + 1 if work.scratch.owner[rb] == _FREE or own_start <= rb < own_start + own_width else 0
+            worth = worth_on(work.band, link, sender, ladder, rb + 1 - width) if room >= width and best < ceiling else best
+            if worth > best:
+                best = worth
+                _plan(work, user, rb + 1 - width, width, worth)
         if best > held:
-            tti.move_gain[user] = (
-                table.weight[user] * (best - held) if own_width else utility_of(table, user, best)
-            )
+            work.scratch.move_gain[user] = best - held if own_width else best + problem.bonus[user]
         if own_width or best > held:
             return
 
 
-@entry
-def riding_peaks(tti: Record, channel: Record, cell: Record, table: Record) -> None:
-    """Lee et al.: repeat the best (user, RB) pair that keeps ranges adjacent, then trim each range."""
-    num_servable = _clear(tti, channel, table)
-    share = max(1, table.num_free_rbs // max(1, min(num_servable, table.max_grants)))
-    for user in range(table.num_users):
-        _rate_each_rb(tti, channel, table, user, share)
-        _plan_next_peak(tti, table, user, share)
-    grants_left = table.max_grants
-    mover = _best_mover(tti, table, grants_left)
-    while mover >= 0:
-        grants_left -= _make_move(tti, mover)
-        for user in range(table.num_users):
-            if user == mover or _is_in_the_way(tti, mover, user):
-                _plan_next_peak(tti, table, user, share)
-        mover = _best_mover(tti, table, grants_left)
-    for user in range(table.num_users):
-        start, width = tti.allocation.start[user], tti.allocation.width[user]
-        tti.allocation.start[user], tti.allocation.width[user], _ = best_inside(
-            table, user, start, start + width
-        )
-    _grant_one_if_empty(tti, table)
-
-
 @inline
-def _rate_each_rb(tti: Record, channel: Record, table: Record, user: int, share: int) -> None:
-    """The metric: Shannon's rate at an equal share's power, scaled to what one RB is worth in the table.
+def _rate_each_rb(work: Work, user: int, share: int) -> None:
+    """The metric: Shannon's rate at an equal share's power, scaled to what the user's best RB is worth.
 
     Under `min_power` nobody has priority, so each user's rates are relative to its own best.
     """
-    place, metric, best_snr = channel.reporter[user], tti.peak_metric[user], 0.0
-    for rb in range(table.num_rbs):
-        most_mw = most_power_mw(channel, place, rb, 1)
-        gain = linear(channel.gains_db[place * table.num_rbs + rb])
-        metric[rb] = math.log1p(min(most_mw, channel.max_power_mw[place] / share) * gain)
-        best_snr = max(best_snr, most_mw * gain)
-    worth = 1.0 if tti.objective == MIN_POWER else table.weight[user] * max(table.best_of_width[0, user], 0)
-    for rb in range(table.num_rbs):
-        metric[rb] *= servable(table, user) * worth / math.log1p(best_snr)
+    sender, metric, best_snr = contender(work, user), work.scratch.peak_metric[user], 0.0
+    for rb in range(work.band.num_rbs):
+        most_mw = most_power_mw(sender, rb, 1, 1.0)
+        metric[rb] = math.log1p(smaller(most_mw, sender.max_power_mw / share) * sender.gains[rb])
+        best_snr = larger(best_snr, most_mw * sender.gains[rb])
+    worth = 1.0
+    if not work.band.seeks_least_power:
+        width = work.solver.problem.narrowest[user]
+        start = best_rb(sender) if width == 1 else work.roll.narrowest_start[user]
+        worth = larger(worth_of(work.band, link_of(work), sender, start, width), 0.0) / width
+    for rb in range(work.band.num_rbs):
+        metric[rb] *= worth / math.log1p(best_snr)
 
 
-@kernel
-def _plan_next_peak(tti: Record, table: Record, user: int, share: int) -> None:
-    """A user stops riding once its range carries its buffer, or meets its target on a fair share."""
-    own_start, own_width = tti.allocation.start[user], tti.allocation.width[user]
-    held = entry_of(table, user, own_start, own_width) if own_width else FORBIDDEN
-    tti.move_gain[user] = 0.0
-    if held >= table.best_entry[user] or (
-        tti.objective == MIN_POWER and own_width >= share and held > FORBIDDEN
-    ):
+@inline
+def _plan_next_peak(work: Work, user: int, share: int) -> None:
+    """Lee et al.: the best RB that keeps the range adjacent, until it carries the buffer or meets the target."""
+    trial, scratch, sender = work.solver.trial, work.scratch, contender(work, user)
+    own_start, own_width, scratch.move_gain[user] = trial.start[user], trial.width[user], 0.0
+    held = worth_of(work.band, link_of(work), sender, own_start, own_width) if own_width else FORBIDDEN
+    if held >= sender.most_worth or (work.band.seeks_least_power and own_width >= share and held > FORBIDDEN):
         return
-    for rb in range(own_start - 1, own_start + own_width + 1) if own_width else range(table.num_rbs):
-        if 0 <= rb < table.num_rbs and not tti.taken[rb] and tti.peak_metric[user, rb] > tti.move_gain[user]:
-            tti.move_gain[user] = tti.peak_metric[user, rb]
-            tti.move.start[user], tti.move.width[user] = (
-                min(rb, own_start) if own_width else rb,
-                own_width + 1,
-            )
+    first, end = (larger(own_start - 1, 0), own_start + own_width + 1) if own_width else (0, work.band.num_rbs)
+    for rb in range(first, smaller(end, work.band.num_rbs)):
+        if scratch.owner[rb] == _FREE and scratch.peak_metric[user][rb] > scratch.move_gain[user]:
+            scratch.move_gain[user] = scratch.peak_metric[user][rb]
+            _plan(work, user, smaller(rb, own_start) if own_width else rb, own_width + 1, FORBIDDEN)
 
 
 @inline
-def _clear(tti: Record, channel: Record, table: Record) -> int:
-    """Start from the empty allocation, and return the number of users who could be served."""
-    count = 0
-    for rb in range(table.num_rbs):
-        tti.taken[rb] = not channel.free[rb]
-    for user in range(table.num_users):
-        tti.allocation.start[user] = tti.allocation.width[user] = 0
-        count += servable(table, user)
-    return count
-
-
-@inline
-def _best_mover(tti: Record, table: Record, grants_left: int) -> int:
+def _best_mover(work: Work, grants_left: int) -> int:
     mover, best_gain = -1, 0.0
-    for user in range(table.num_users):
-        if tti.move_gain[user] > best_gain and (grants_left or tti.allocation.width[user]):
-            mover, best_gain = user, tti.move_gain[user]
+    for user in range(work.solver.problem.num_users):
+        if work.scratch.move_gain[user] > best_gain and (grants_left or work.solver.trial.width[user]):
+            mover, best_gain = user, work.scratch.move_gain[user]
     return mover
 
 
 @inline
-def _make_move(tti: Record, user: int) -> bool:
-    """Give the user its planned range, and say whether that is a new grant."""
-    is_new, start, width = tti.allocation.width[user] == 0, tti.move.start[user], tti.move.width[user]
-    tti.allocation.start[user], tti.allocation.width[user] = start, width
-    tti.taken[start : start + width] = 1
-    return bool(is_new)
-
-
-@inline
-def _is_in_the_way(tti: Record, mover: int, user: int) -> bool:
-    start, planned = tti.allocation.start[mover], tti.move.start[user]
-    overlaps = start < planned + tti.move.width[user] and planned < start + tti.allocation.width[mover]
-    return bool(overlaps and tti.move_gain[user] > 0)
-
-
-@kernel
-def _grant_one_if_empty(tti: Record, table: Record) -> None:
-    """No answer is empty while a grant is possible."""
-    best_user, best = -1, -np.inf
-    for user in range(table.num_users):
-        if tti.allocation.width[user]:
-            return
-        if utility_of(table, user, table.best_entry[user]) > best:
-            best_user, best = user, utility_of(table, user, table.best_entry[user])
-    if best_user >= 0 and table.max_grants:
-        start, width, _ = best_inside(table, best_user, 0, table.num_rbs)
-        tti.allocation.start[best_user], tti.allocation.width[best_user] = start, width
+def _is_in_the_way(work: Work, mover: int, user: int) -> bool:
+    trial, scratch = work.solver.trial, work.scratch
+    start, planned = trial.start[mover], scratch.move_start[user]
+    overlaps = start < planned + scratch.move_width[user] and planned < start + trial.width[mover]
+    return overlaps and scratch.move_gain[user] > 0

@@ -1,26 +1,51 @@
 """When the solver must stop, so that the response is finished inside the budget."""
 
-_RESPONSE_NS, _RESPONSE_NS_PER_USER = 55_000, 400
-_SENDING_NS = 5000  # what the service still does after a cell has answered
+from scheduler_service.native.jit import inline
+from scheduler_service.native.machine import smaller
+from scheduler_service.native.structs import struct
+
+_PYTHON_NS = 12_000  # what the service still does once the kernel has returned
+_FIRST_NS_PER_ITEM, _RECALLED_TTIS = 500.0, 16
 
 # A share of the budget is kept for the machine's stalls. It settles where 1 in 300 of the solves
 # that run to their deadline is late.
-_LEAST_SHARE, _FIRST_SHARE, _MOST_SHARE = 0.03, 0.08, 0.16
+_LEAST_SHARE, _FIRST_SHARE, _MOST_SHARE = 0.03, 0.08, 0.2
 _RISE = 0.012
 _FALL = _RISE / 300
 
 
-class Deadlines:
-    """Learns how much time to keep back on this machine."""
+@struct
+class Pace:
+    """What has been learnt of this machine."""
 
-    def __init__(self) -> None:
-        self._share = _FIRST_SHARE
+    stall_share: float
+    ns_per_item: float  # of finishing a TTI
 
-    def solver_ns(self, budget_us: float, num_users: int) -> int:
-        """How long after the request's arrival the solver may run."""
-        return int(budget_us * 1e3 * (1 - self._share)) - _RESPONSE_NS - _RESPONSE_NS_PER_USER * num_users
 
-    def learn(self, budget_us: float, taken_ns: int) -> None:
-        """Note the outcome of a solve that ran to its deadline."""
-        was_late = taken_ns + _SENDING_NS > budget_us * 1e3
-        self._share = min(max(self._share + (_RISE if was_late else -_FALL), _LEAST_SHARE), _MOST_SHARE)
+def set_first_pace(pace: Pace) -> None:
+    """Set out from a guess."""
+    pace.stall_share, pace.ns_per_item = _FIRST_SHARE, _FIRST_NS_PER_ITEM
+
+
+def learn_lateness(pace: Pace, budget_us: float, taken_ns: int) -> None:
+    """Note the outcome of a solve that ran to its deadline."""
+    moved = pace.stall_share + (_RISE if taken_ns > budget_us * 1e3 else -_FALL)
+    pace.stall_share = min(max(moved, _LEAST_SHARE), _MOST_SHARE)
+
+
+@inline
+def items_to_finish(num_users: int, most_grants: int, num_rbs: int) -> float:
+    """A measure of the work that follows the solver's."""
+    return 8 + smaller(most_grants, num_rbs) + (num_users + num_rbs) / 8
+
+
+@inline
+def solver_ns(pace: Pace, budget_us: float, items: float) -> int:
+    """How long after the request's arrival the solver may run."""
+    return int(budget_us * 1e3 * (1 - pace.stall_share) - pace.ns_per_item * items) - _PYTHON_NS
+
+
+@inline
+def learn_finish(pace: Pace, items: float, taken_ns: int) -> None:
+    """One stall must not count for much."""
+    pace.ns_per_item += (smaller(taken_ns / items, 2 * pace.ns_per_item) - pace.ns_per_item) / _RECALLED_TTIS

@@ -1,56 +1,72 @@
 """Place retransmissions before new data: in place where possible, or else where the SNR is best."""
 
+from scheduler_service.contract import limits
+from scheduler_service.contract.layout import ABSENT
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.records import Record
-from scheduler_service.radio.channel import count_free_runs, effective_snr, load_gains, most_power_mw
-from scheduler_service.scheduling.workspace import ABSENT, RESEND_START, RESEND_WIDTH
+from scheduler_service.native.lanes import LANES
+from scheduler_service.native.machine import larger, smaller
+from scheduler_service.radio.sender import most_power_mw
+from scheduler_service.radio.snr import quick_snr
+from scheduler_service.scheduling.work import Work
+from scheduler_service.solver.problem import Problem
+
+UNPLACED = -1
 
 
 @kernel
-def place_retransmissions(tti: Record, channel: Record) -> int:
-    """Fill `tti.resent`, take those RBs out of `channel.free`, and return the grants still left."""
-    count_free_runs(channel)
-    waiting_rbs = widest = 0
-    for user in range(tti.num_users):
-        start, width = int(tti.reported[user, RESEND_START]), int(tti.reported[user, RESEND_WIDTH])
-        tti.resent.width[user] = 0
-        if start != ABSENT and channel.free_run[start] >= width:
-            _place(tti, channel, user, start, width)
+def place_retransmissions(work: Work) -> None:
+    """Fill `roll.resent_start`, and leave in the problem the RBs and grants that remain."""
+    request, problem, resent_start = work.request, work.solver.problem, work.roll.resent_start
+    _open_band(work, problem)
+    grants_left, waiting_rbs, widest = smaller(request.max_grants, 2 * limits.MAX_USERS), 0, 0
+    grants_in_place = int(request.link.model == limits.NR)  # LTE's PHICH can ask for these
+    for place in range(request.num_users):
+        block, resent_start[place] = request.users[place].retransmission, UNPLACED
+        if not block.rb_count:
+            continue
+        if block.rb_start != ABSENT and problem.free_run[block.rb_start] >= block.rb_count and grants_left >= grants_in_place:
+            resent_start[place], grants_left = _take(problem, block.rb_start, block.rb_count), grants_left - grants_in_place
         else:
-            waiting_rbs, widest = waiting_rbs + width, max(widest, width)
-    grants_left = tti.max_grants
+            waiting_rbs, widest = waiting_rbs + block.rb_count, larger(widest, block.rb_count)
     for width in range(widest, 0, -1):  # the widest are the hardest to fit
-        for user in range(tti.num_users):
-            if tti.reported[user, RESEND_WIDTH] == width and not tti.resent.width[user] and grants_left:
-                grants_left -= 1
+        for place in range(request.num_users):
+            if request.users[place].retransmission.rb_count == width and resent_start[place] == UNPLACED and grants_left:
                 waiting_rbs -= width
-                start = _best_start(channel, user, width, waiting_rbs if grants_left else 0)
-                if start == ABSENT:
-                    grants_left += 1
-                else:
-                    _place(tti, channel, user, start, width)
-    return grants_left
+                start = _best_start(work, place, width, waiting_rbs if grants_left > 1 else 0)
+                if start != UNPLACED:
+                    resent_start[place], grants_left = _take(problem, start, width), grants_left - 1
+    problem.max_grants = grants_left
 
 
 @inline
-def _place(tti: Record, channel: Record, user: int, start: int, width: int) -> None:
-    tti.resent.start[user], tti.resent.width[user] = start, width
-    channel.free[start : start + width] = 0
-    count_free_runs(channel)
+def _open_band(work: Work, problem: Problem) -> None:
+    num_rbs, run = work.request.num_rbs, 0
+    problem.num_rbs, problem.num_free_rbs, problem.free_run[num_rbs : num_rbs + LANES] = num_rbs, 0, 0.0
+    for rb in range(num_rbs - 1, -1, -1):
+        run = problem.free_run[rb] = 0 if work.request.is_reserved[rb] else run + 1
+        problem.num_free_rbs += run > 0
+    work.totals.rbs_offered += problem.num_free_rbs
+
+
+@kernel
+def _take(problem: Problem, start: int, width: int) -> int:
+    problem.free_run[start : start + width], problem.num_free_rbs, rb = 0.0, problem.num_free_rbs - width, start - 1
+    while rb >= 0 and problem.free_run[rb] > 0:
+        problem.free_run[rb], rb = start - rb, rb - 1
+    return start
 
 
 @inline
-def _best_start(channel: Record, user: int, width: int, waiting_rbs: int) -> int:
+def _best_start(work: Work, place: int, width: int, waiting_rbs: int) -> int:
     """The free range with the best SNR, of those that do not split the room that others need."""
-    best_start, best_snr, room_before = ABSENT, 0.0, 0
-    for start in range(channel.num_rbs):
-        room_after = channel.free_run[start] - width
+    sender, free_run = work.senders[place], work.solver.problem.free_run
+    best_start, best_snr, room_before = UNPLACED, -1.0, 0
+    for start in range(work.request.num_rbs):
+        room_after = int(free_run[start]) - width
         is_flush = room_before == 0 or room_after == 0
-        if room_after >= 0 and (is_flush or max(room_before, room_after) >= waiting_rbs):
-            if best_start == ABSENT:
-                load_gains(channel, user, start, channel.num_rbs - start)
-            snr, _ = effective_snr(channel, start, width, most_power_mw(channel, user, start, width))
+        if room_after >= 0 and (is_flush or larger(room_before, room_after) >= waiting_rbs):
+            snr = quick_snr(work.band, sender, start, width, most_power_mw(sender, start, width, 1.0))
             if snr > best_snr:
                 best_start, best_snr = start, snr
-        room_before = room_before + 1 if channel.free[start] else 0
+        room_before = room_before + 1 if free_run[start] > 0 else 0
     return best_start

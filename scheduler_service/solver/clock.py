@@ -1,34 +1,39 @@
-"""The solver's limits on time and work, and where its time went."""
+"""The solver's limits on time and work, and where a TTI's time went."""
 
-from scheduler_service.native.jit import inline
-from scheduler_service.native.lanes import LANES
+from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.machine import clock_ns
-from scheduler_service.native.records import Record
+from scheduler_service.native.structs import Ints, array, struct
 
-PHASES = ("start", "bound", "prices", "allocate", "search")
-START, BOUND, PRICES, ALLOCATE, SEARCH = range(len(PHASES))
-
-_SLOWEST_NS_PER_VECTOR = 8  # so that one stalled pass does not end the solve
+PHASES = ("read", "recall", "opening", "screen", "bound", "prices", "allocate", "search", "answer")
+READ, RECALL, OPENING, SCREEN, BOUND, PRICES, ALLOCATE, SEARCH, ANSWER = range(len(PHASES))
 
 
-@inline
-def start(table: Record, solver: Record, deadline_ns: int, max_iterations: int) -> None:
-    """Set the limits of one solve."""
-    solver.deadline_ns, solver.max_iterations, solver.iterations = deadline_ns, max_iterations, 0
-    solver.pass_ns = _SLOWEST_NS_PER_VECTOR * table.first_range[table.num_widths] * table.row_length // LANES
-    solver.phase_ns[:], solver.lap_began_ns = 0, clock_ns()
+@struct
+class Clock:
+    """The caller sets both limits."""
 
-
-@inline
-def has_time(solver: Record, passes: int) -> bool:
-    """Whether the limits leave room for work that takes as long as this many passes over the table."""
-    in_time = clock_ns() + passes * solver.pass_ns < solver.deadline_ns
-    return in_time and solver.iterations < solver.max_iterations
+    deadline_ns: int
+    max_passes: int  # longest paths
+    lap_began_ns: int
+    phase_ns: Ints = array(int, len(PHASES))
 
 
 @inline
-def lap(solver: Record, phase: int) -> None:
-    """Book the time since the last lap to a phase."""
-    now_ns = clock_ns()
-    solver.phase_ns[phase] += now_ns - solver.lap_began_ns
-    solver.lap_began_ns = now_ns
+def restart(clock: Clock) -> None:
+    """Forget the phases' times."""
+    clock.phase_ns[:], clock.lap_began_ns = 0, clock_ns()
+
+
+@inline
+def has_time(clock: Clock, passes_done: int, needed_ns: float) -> bool:
+    """Whether the limits leave room for work that takes this long."""
+    return passes_done < clock.max_passes and clock_ns() + needed_ns < clock.deadline_ns
+
+
+@kernel
+def lap(clock: Clock, phase: int) -> int:
+    """Book the time since the last lap to a phase, and return it."""
+    taken_ns = clock_ns() - clock.lap_began_ns
+    clock.phase_ns[phase] += taken_ns
+    clock.lap_began_ns += taken_ns
+    return taken_ns

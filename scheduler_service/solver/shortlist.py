@@ -1,121 +1,150 @@
-"""The shortlist: the ranges near a longest path, on which a step of the prices is cheap.
+"""The shortlist: the candidates that passed the screen, and the longest path over them.
 
-It keeps every user, so that prices may move far. Its bounds only steer; they prove nothing.
+A candidate's offer is its utility less its user's price and a grant's. The best disjoint offers
+are a longest path over the RB boundaries. Its length plus the prices bounds every allocation that
+is made of the shortlist.
 """
 
 import numpy as np
 
+from scheduler_service.contract.limits import MAX_RBS, MAX_USERS
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import LANES, fill, load, maximum, store, total, where
-from scheduler_service.native.machine import at, larger
-from scheduler_service.native.records import Record
-from scheduler_service.solver.pricing import find_worths, highest_bidder
-from scheduler_service.solver.state import extend_path, set_charges
-from scheduler_service.table import FORBIDDEN
+from scheduler_service.native.machine import larger
+from scheduler_service.native.structs import Floats, Ints, array, struct
+from scheduler_service.solver.prices import Prices
+from scheduler_service.solver.problem import FORBIDDEN, Problem
+from scheduler_service.solver.screen import MAX_CANDIDATES, Screen
 
-_BISECTIONS = 8
-FAVOURITE_RADIX = 128
-"""A favourite range is kept in one lane, as start * FAVOURITE_RADIX + width."""
+_UNROLLED = 4
+_ROOM = MAX_CANDIDATES + _UNROLLED
 
 
-@kernel
-def select_shortlist(table: Record, solver: Record, gap: float, wanted_size: int) -> None:
-    """After `price_table`, list about `wanted_size` ranges, none on a path that loses more than `gap`."""
-    shortlist, size = solver.shortlist, 0
-    _find_losses(table, solver)
-    reach = _reach_for_size(table, shortlist, gap, wanted_size)
-    fitting = table.num_widths
-    for start in range(table.num_rbs):
-        shortlist.first[start] = size
-        while fitting and start + table.widths[at(fitting - 1)] > table.num_rbs:
-            fitting -= 1
-        for index in range(fitting):
-            number = at(table.first_range[index] + start)
-            shortlist.row[at(size)] = shortlist.table_row[number]
-            shortlist.end[at(size)] = start + table.widths[index]
-            size += shortlist.loss[number] <= reach
-    shortlist.first[table.num_rbs] = shortlist.size = size
-    shortlist.row[size : size + LANES] = 0
+@struct
+class Shortlist:
+    """In order of start. The last group of fields holds for the prices of the latest `find_bound`."""
 
+    size: int
+    first: Ints = array(np.int32, MAX_RBS + 2)  # by start
+    user: Ints = array(np.uint16, _ROOM)
+    end: Ints = array(np.uint16, _ROOM)
+    utility: Floats = array(float, _ROOM)
 
-@inline
-def _find_losses(table: Record, solver: Record) -> None:
-    """By how much the longest path through each range falls short."""
-    shortlist = solver.shortlist
-    for rb in range(table.num_rbs + 1):
-        shortlist.ahead[rb], shortlist.behind[rb] = solver.ahead[0] - solver.ahead[rb], solver.behind[rb]
-    for index in range(table.num_widths):
-        first, width = table.first_range[index], table.widths[index]
-        for start in range(0, table.num_rbs - width + 1, LANES):  # the next width overwrites any excess
-            free_worth = load(shortlist.ahead, start + width) - load(shortlist.behind, start)
-            store(shortlist.loss, first + start, free_worth - load(solver.worth, first + start))
-    store(shortlist.loss, table.first_range[table.num_widths], fill(np.inf))
-
-
-@inline
-def _reach_for_size(table: Record, shortlist: Record, gap: float, wanted_size: int) -> float:
-    reach, factor = gap, 32.0
-    for _ in range(_BISECTIONS):
-        within = fill(0.0)
-        for first in range(0, table.first_range[table.num_widths], LANES):
-            within = within + where(reach >= load(shortlist.loss, first), 1.0, 0.0)
-        if total(within) <= wanted_size and reach == gap:
-            break
-        reach, factor = reach / factor if total(within) > wanted_size else reach * factor, np.sqrt(factor)
-    return reach
+    idle: Floats = array(float, MAX_RBS)
+    passes: int
+    prices_total: float
+    charge: Floats = array(float, MAX_USERS)  # a user's price plus a grant's
+    ahead: Floats = array(float, MAX_RBS + 1)  # the longest path from each boundary to the band's end
+    behind: Floats = array(float, MAX_RBS + 1)  # and from the band's start to it, after `find_losses`
+    loss: Floats = array(float, _ROOM)  # the longest path, less the longest through the candidate
+    path_length: int  # after `trace_path`
+    path_start: Ints = array(np.int16, MAX_RBS)
+    path: Ints = array(np.int32, MAX_RBS)  # the candidates on it; a user may have several
 
 
 @kernel
-def price_shortlist(table: Record, solver: Record) -> float:
-    """Fill `ahead` and `path` at the current prices, and return the shortlist's bound."""
-    shortlist, prices_total = solver.shortlist, set_charges(table, solver)
-    find_worths(table, solver, shortlist.row, shortlist.size, shortlist.worth)
-    longest = solver.ahead[table.num_rbs] = 0.0
-    for start in range(table.num_rbs - 1, -1, -1):
-        best = 0.0
-        for listed in range(shortlist.first[at(start + 1)] - 1, shortlist.first[at(start)] - 1, -1):
-            best = larger(best, _longest_through(solver, listed))
-        longest = solver.ahead[at(start)] = larger(longest, best)
-    _trace_path(table, solver)
-    return longest + prices_total
+def take_candidates(problem: Problem, screen: Screen, shortlist: Shortlist) -> None:
+    """Sort what the screen found by start."""
+    first = shortlist.first
+    first[: problem.num_rbs + 2] = 0
+    for found in range(screen.size):
+        first[screen.start[found] + 2] += 1
+    for start in range(problem.num_rbs):
+        first[start + 2] += first[start + 1]
+    for user in range(problem.num_users):
+        for found in range(screen.first[user], screen.first[user + 1]):
+            place = first[screen.start[found] + 1]
+            first[screen.start[found] + 1] = place + 1
+            shortlist.user[place], shortlist.end[place] = user, screen.end[found]
+            shortlist.utility[place] = screen.utility[found]
+    _close(problem, shortlist, screen.size)
 
 
 @inline
-def _longest_through(solver: Record, listed: int) -> float:
-    return solver.shortlist.worth[at(listed)] + solver.ahead[solver.shortlist.end[at(listed)]]
+def _close(problem: Problem, shortlist: Shortlist, size: int) -> None:
+    shortlist.size = shortlist.first[problem.num_rbs] = size
+    for spare in range(size, size + _UNROLLED):
+        shortlist.user[spare], shortlist.end[spare], shortlist.utility[spare] = 0, problem.num_rbs, FORBIDDEN
 
 
 @inline
-def _trace_path(table: Record, solver: Record) -> None:
-    shortlist, path = solver.shortlist, solver.path
-    path.length = start = 0
-    while start < table.num_rbs:
-        longest = solver.ahead[at(start)]
-        if longest <= solver.ahead[at(start + 1)]:
+def offer_of(shortlist: Shortlist, candidate: int) -> float:
+    """What a candidate's user would pay for its range."""
+    return shortlist.utility[candidate] - shortlist.charge[shortlist.user[candidate]]
+
+
+@inline
+def _through(shortlist: Shortlist, candidate: int, ahead: Floats) -> float:
+    return offer_of(shortlist, candidate) + ahead[shortlist.end[candidate]]
+
+
+@inline
+def longest_from(shortlist: Shortlist, start: int, ahead: Floats) -> float:
+    """The best of a start's candidates, each followed by `ahead`, and of leaving its RB idle.
+
+    Four at a time. Those that this takes from later starts are just as possible from here.
+    """
+    best = FORBIDDEN
+    for each in range(shortlist.first[start], shortlist.first[start + 1], _UNROLLED):
+        one = larger(_through(shortlist, each, ahead), _through(shortlist, each + 1, ahead))
+        other = larger(_through(shortlist, each + 2, ahead), _through(shortlist, each + 3, ahead))
+        best = larger(best, larger(one, other))
+    return larger(best, ahead[start + 1] + shortlist.idle[start])
+
+
+@kernel
+def find_bound(problem: Problem, prices: Prices, shortlist: Shortlist) -> float:
+    """Fill `ahead` at these prices, and return a bound on allocations made of the shortlist."""
+    total, ahead = prices.grant * problem.grant_limit, shortlist.ahead
+    for user in range(problem.num_users):
+        shortlist.charge[user] = prices.user[user] + prices.grant
+        total += prices.user[user]
+    ahead[problem.num_rbs], shortlist.prices_total = 0.0, total
+    for start in range(problem.num_rbs - 1, -1, -1):
+        ahead[start] = longest_from(shortlist, start, ahead)
+    shortlist.passes += 1
+    return ahead[0] + total
+
+
+@kernel
+def trace_path(problem: Problem, shortlist: Shortlist) -> None:
+    """After `find_bound`, list the candidates on a longest path."""
+    length, start, ahead = 0, 0, shortlist.ahead
+    while start < problem.num_rbs:
+        if ahead[start] <= ahead[start + 1] + shortlist.idle[start]:
             start += 1
             continue
-        listed = shortlist.first[at(start)]
-        while _longest_through(solver, listed) < longest:
-            listed += 1
-        width = shortlist.end[at(listed)] - start
-        extend_path(path, shortlist.row[at(listed)], start, width)
-        start += width
-    for step in range(path.length):  # apart from the walk, whose branches would stall these
-        path.user[step] = highest_bidder(table, solver, path.user[step])
+        candidate = shortlist.first[start]
+        while _through(shortlist, candidate, ahead) < ahead[start]:
+            candidate += 1
+        shortlist.path_start[length], shortlist.path[length] = start, candidate
+        length, start = length + 1, shortlist.end[candidate]
+    shortlist.path_length = length
 
 
 @kernel
-def find_favourites(table: Record, solver: Record) -> None:
-    """After `price_table`: each user's best listed range at the RB prices, and its surplus there."""
-    shortlist, lineup = solver.shortlist, solver.lineup
-    for lane in range(0, table.row_length, LANES):
-        weight, best, favourite = load(solver.lane_weight, lane), fill(FORBIDDEN), fill(0.0)
-        for start in range(table.num_rbs):
-            for listed in range(shortlist.first[start], shortlist.first[start + 1]):
-                end = shortlist.end[at(listed)]
-                cost = solver.ahead[0] - solver.behind[start] - solver.ahead[end]
-                surplus = weight * load(table.entries, shortlist.row[at(listed)] + lane) - cost
-                favourite = where(surplus > best, start * FAVOURITE_RADIX + end - start, favourite)
-                best = maximum(best, surplus)
-        store(lineup.surplus, lane, best)
-        store(lineup.favourite, lane, favourite)
+def find_losses(problem: Problem, shortlist: Shortlist) -> None:
+    """After `find_bound`, fill `behind` and `loss`."""
+    behind, longest = shortlist.behind, 0.0
+    behind[: problem.num_rbs + 1] = 0.0
+    for start in range(problem.num_rbs + 1):
+        longest = behind[start] = larger(longest, behind[start])
+        for candidate in range(shortlist.first[start], shortlist.first[start + (start < problem.num_rbs)]):
+            end, reached = shortlist.end[candidate], longest + offer_of(shortlist, candidate)
+            behind[end] = larger(behind[end], reached)
+            shortlist.loss[candidate] = shortlist.ahead[0] - reached - shortlist.ahead[end]
+        longest += shortlist.idle[start] if start < problem.num_rbs else 0.0
+
+
+@kernel
+def keep_within(problem: Problem, shortlist: Shortlist, reach: float) -> None:
+    """After `find_losses`, drop the candidates whose loss is above `reach`."""
+    size, first = 0, 0
+    for start in range(problem.num_rbs):
+        end, shortlist.first[start] = shortlist.first[start + 1], size
+        for candidate in range(first, end):
+            loss = shortlist.loss[candidate]
+            shortlist.user[size], shortlist.end[size] = shortlist.user[candidate], shortlist.end[candidate]
+            shortlist.utility[size], shortlist.loss[size] = shortlist.utility[candidate], loss
+            size += loss <= reach
+        first = end
+    _close(problem, shortlist, size)

@@ -4,71 +4,99 @@ Strides use only its signs, and learn each user's scale within a few steps. Poly
 slower to set out, but settle precisely once the incumbent is close to the bound.
 """
 
-from scheduler_service.native.jit import inline
-from scheduler_service.native.machine import at, larger
-from scheduler_service.native.records import Record
+from scheduler_service.contract.limits import MAX_USERS
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.machine import larger, smaller
+from scheduler_service.native.structs import Floats, array, struct
+from scheduler_service.solver.prices import Prices, fill_prices
+from scheduler_service.solver.problem import Problem
+from scheduler_service.solver.shortlist import Shortlist
 
-_STRIDE_GROWTH, _STRIDE_SHRINKAGE = 1.4, 0.5  # while the sign holds, and when it turns
 _PUSH_PER_EXCESS, _MOST_EXCESS = 0.15, 5.0
-_DEFLECTION = 0.47  # the share of the last direction that a Polyak step keeps
 _MOST_POLYAK_EXCESS = 9.0
 
 
-@inline
-def count_excess(table: Record, solver: Record) -> None:
-    """The subgradient: how many ranges too many each user, and the cell, holds on the path."""
-    excess, path = solver.excess, solver.path
-    for user in range(table.num_users):
-        excess.user[user] = -1.0
-    for step in range(path.length):
-        excess.user[at(path.user[step])] += 1
-    excess.grant = path.length - solver.grant_limit if solver.is_limited else 0.0
+@struct
+class Steps:
+    """What the steps so far have taught."""
+
+    excess: Prices  # the subgradient: how many ranges too many each user, and the cell, has on the path
+    stride: Prices
+    heading: Prices
+    direction: Prices
+    scale: Prices
+    mean_square_excess: Floats = array(float, MAX_USERS)
 
 
 @inline
-def take_stride(table: Record, solver: Record) -> None:
+def forget_steps(problem: Problem, steps: Steps, stride: float, margin: Floats) -> None:
+    """Set out afresh."""
+    for user in range(problem.num_users):
+        steps.stride.user[user] = stride + problem.t[7] * margin[user]
+    steps.stride.grant = problem.t[17] * (stride + problem.t[7] * margin[0])
+    fill_prices(steps.heading, 0.0, problem.num_users)
+    fill_prices(steps.direction, 0.0, problem.num_users)
+    steps.mean_square_excess[: problem.num_users] = 1.0
+
+
+@inline
+def count_excess(problem: Problem, shortlist: Shortlist, excess: Prices) -> None:
+    """After `trace_path`, find the subgradient."""
+    excess.user[: problem.num_users] = -1.0
+    for step in range(shortlist.path_length):
+        excess.user[shortlist.user[shortlist.path[step]]] += 1
+    excess.grant = shortlist.path_length - problem.grant_limit if problem.is_limited else 0
+
+
+@kernel
+def take_stride(problem: Problem, steps: Steps, prices: Prices) -> None:
     """Move each price by its own stride, as Rprop does."""
-    prices, stride, heading, excess = solver.prices, solver.stride, solver.heading, solver.excess
-    prices.grant, stride.grant, heading.grant = _stride(
-        prices.grant, 0.0, stride.grant, heading.grant, excess.grant
-    )
-    for user in range(table.num_users):
+    stride, heading, excess, old_grant = steps.stride, steps.heading, steps.excess, prices.grant
+    growth, shrinkage = problem.t[8], problem.t[9]
+    prices.grant, stride.grant, heading.grant = _stride(prices.grant, 0.0, stride.grant, heading.grant, excess.grant, growth, shrinkage)
+    shift = problem.t[18] * (old_grant - prices.grant)
+    for user in range(problem.num_users):
+        floor = -problem.bonus[user]
+        price = prices.user[user] + (shift if prices.user[user] > floor else 0.0)
         prices.user[user], stride.user[user], heading.user[user] = _stride(
-            prices.user[user], -solver.bonus[user], stride.user[user], heading.user[user], excess.user[user]
+            price, floor, stride.user[user], heading.user[user], excess.user[user], growth, shrinkage
         )
 
 
 @inline
-def _stride(
-    price: float, floor: float, stride: float, heading: float, excess: float
-) -> tuple[float, float, float]:
-    """The new (price, stride, heading)."""
-    sign = 1.0 if excess > 0 else -1.0 if excess < 0 and price > floor else 0.0
-    stride *= _STRIDE_GROWTH if sign * heading > 0 else _STRIDE_SHRINKAGE if sign * heading < 0 else 1.0
-    push = sign * (1 + _PUSH_PER_EXCESS * (min(abs(excess), _MOST_EXCESS) - 1))
+def _stride(price: float, floor: float, stride: float, heading: float, excess: float, growth: float, shrinkage: float) -> tuple[float, float, float]:
+    """The new (price, stride, heading). The stride grows while the sign holds, and shrinks when it turns."""
+    sign = 1.0 if excess > 0 else -1.0 if (excess < 0) & (price > floor) else 0.0
+    stride *= growth if sign * heading > 0 else shrinkage if sign * heading < 0 else 1.0
+    push = sign * (1 + _PUSH_PER_EXCESS * (smaller(abs(excess), _MOST_EXCESS) - 1))
     return larger(price + push * stride, floor), stride, sign if sign else heading
 
 
-@inline
-def take_polyak_step(table: Record, solver: Record, drop: float) -> None:
-    """Step so far that the bound would fall by `drop` if it were linear, scaled by `step_scale`."""
-    prices, direction, scale = solver.prices, solver.direction, solver.step_scale
-    direction.grant = _deflected(solver.excess.grant, direction.grant, prices.grant > 0)
-    norm = direction.grant**2 * scale.grant
-    for user in range(table.num_users):
-        excess = min(solver.excess.user[user], _MOST_POLYAK_EXCESS)
-        direction.user[user] = _deflected(
-            excess, direction.user[user], prices.user[user] > -solver.bonus[user]
-        )
-        norm += direction.user[user] ** 2 * scale.user[user]
+@kernel
+def take_polyak_step(problem: Problem, steps: Steps, prices: Prices, drop: float, gap_scale: float) -> None:
+    """Step so far that the bound would fall by `drop` if it were linear.
+
+    Users whose demand swings widely take shorter steps. So do cheap ones, where costs span decades.
+    """
+    direction, scale, excess, deflection = steps.direction, steps.scale, steps.excess, problem.t[10]
+    direction.grant = _deflected(excess.grant, deflection * direction.grant, prices.grant > 0)
+    scale.grant = problem.t[19] * (gap_scale / problem.num_users if problem.has_bonus else 1.0)
+    for user in range(problem.num_users):
+        own, price = smaller(excess.user[user], _MOST_POLYAK_EXCESS), prices.user[user]
+        steps.mean_square_excess[user] += 0.1 * (own * own - steps.mean_square_excess[user])
+        size = abs(price) + 0.01 * gap_scale if problem.has_bonus else 1.0
+        scale.user[user] = size / (steps.mean_square_excess[user] + 0.1)
+        direction.user[user] = _deflected(own, deflection * direction.user[user], price > -problem.bonus[user])
+    norm = direction.grant * direction.grant * scale.grant
+    for user in range(problem.num_users):
+        norm += direction.user[user] * direction.user[user] * scale.user[user]
     length = drop / norm if norm > 0 else 0.0
     prices.grant = larger(prices.grant + length * direction.grant * scale.grant, 0.0)
-    for user in range(table.num_users):
+    for user in range(problem.num_users):
         price = prices.user[user] + length * direction.user[user] * scale.user[user]
-        prices.user[user] = larger(price, -solver.bonus[user])
+        prices.user[user] = larger(price, -problem.bonus[user])
 
 
 @inline
-def _deflected(excess: float, last_direction: float, may_fall: bool) -> float:
-    direction = excess + _DEFLECTION * last_direction
-    return direction if may_fall else larger(direction, 0.0)
+def _deflected(excess: float, kept_direction: float, may_fall: bool) -> float:
+    return excess + kept_direction if may_fall else larger(excess + kept_direction, 0.0)

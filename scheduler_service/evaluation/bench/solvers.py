@@ -15,7 +15,7 @@ from scheduler_service.client import encode_report
 from scheduler_service.evaluation.bench.workloads import Plan, Request, Row, Size, cells_of, name_of
 from scheduler_service.evaluation.exact import solve_with_cp_sat, solve_with_highs
 from scheduler_service.evaluation.program import Program, program_of
-from scheduler_service.limits import MAX_BUDGET_US, MAX_RBS, MAX_USERS
+from scheduler_service.contract.limits import MAX_BUDGET_US, MAX_RBS, MAX_USERS
 from scheduler_service.native.machine import now_ns
 from scheduler_service.native.records import Array
 from scheduler_service.radio.lte import LEGAL_WIDTH

@@ -1,0 +1,152 @@
+"""The short way: a TTI is answered from the HTTP parser's callback, with no task and no ASGI cycle.
+
+Whatever is not a plain TTI on a kept-alive connection is replayed to uvicorn as it came, and so is
+one that would overtake an answer still owed. Both ways end in `Service.schedule`.
+"""
+
+import re
+import time
+from typing import Any
+
+import httptools
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
+
+from scheduler_service.api.asgi import WAITED_NS, header
+from scheduler_service.api.queueing import Queue
+from scheduler_service.api.service import CELL_ID, SCHEDULE_PATH, Service
+from scheduler_service.contract.limits import MAX_BODY_BYTES
+from scheduler_service.native.machine import now_ns
+
+MAX_PIPELINED = 64
+_MOST_AT_ONCE = 8  # pipelined TTIs answered before other connections get their turn
+_match_url = re.compile(SCHEDULE_PATH.format(cell_id=f"({CELL_ID})").encode()).fullmatch
+_RESPONSE = b"%b%bcontent-type: application/json\r\ncontent-length: %d\r\n%b\r\n%b"
+
+
+class ShortWayProtocol(HttpToolsProtocol):
+    """uvicorn's protocol, with its work put off until a request is known to need it."""
+
+    def __init__(self, service: Service, queue: Queue, **arguments: Any) -> None:
+        super().__init__(**arguments)
+        self.is_in_head = self.is_in_message = False
+        self.waiting_since_ns, self.idle_since_s = 0, time.monotonic()
+        self._service, self._queue, self._has_joined = service, queue, False
+        self._cell_id: str | None = None  # while a request takes the short way
+        self._parts: list[bytes] = []
+        self._body_bytes = self._answered_at_once = self._read_ns = 0
+        self._needs_long_way = False
+        self._default_headers: object = None
+        self._default_lines = b""
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._queue.leave(self)
+        super().connection_lost(exc)
+
+    def data_received(self, data: bytes) -> None:
+        self._answered_at_once, self._read_ns = 0, now_ns()
+        if self.timeout_keep_alive_task is not None:
+            self._unset_keepalive_if_required()
+        while data:
+            try:
+                self.parser.feed_data(data)
+                break
+            except httptools.HttpParserUpgrade as offer:
+                data = self._without_upgrade(data[offer.args[0] :])
+            except httptools.HttpParserError:
+                return self.send_400_response("Invalid HTTP request received.")
+        self.waiting_since_ns = 0
+
+    def _without_upgrade(self, rest: bytes) -> bytes:
+        """The parser stops at the head of a request that offers an upgrade. We decline, and parse it anew."""
+        method, version = self.parser.get_method(), self.parser.get_http_version().encode()
+        if method == b"CONNECT":
+            self.send_400_response("This is not a proxy.")
+            return b""
+        self.parser = httptools.HttpRequestParser(self)
+        self.parser.set_dangerous_leniencies(lenient_data_after_close=True)
+        lines = [b"%b: %b\r\n" % each for each in self.headers if each[0] != b"upgrade"]
+        return b"%b %b HTTP/%b\r\n%b\r\n%b" % (method, self.url, version, b"".join(lines), rest)
+
+    def on_message_begin(self) -> None:
+        if len(self.pipeline) >= MAX_PIPELINED:
+            raise ValueError("too many pipelined requests")  # answered with 400, and closed
+        self.is_in_head = self.is_in_message = True
+        self.url, self.headers, self._needs_long_way = b"", [], self._answered_at_once >= _MOST_AT_ONCE
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        name = name.lower()
+        if name == b"expect" or (name == b"content-length" and len(value) > 6 and float(value) > MAX_BODY_BYTES):
+            self._needs_long_way = True
+        self.headers.append((name, value))
+
+    def on_headers_complete(self) -> None:
+        self.is_in_head, parser, service = False, self.parser, self._service
+        if parser.should_upgrade():
+            return
+        match = _match_url(self.url)
+        is_plain = parser.get_method() == b"POST" and parser.should_keep_alive() and parser.get_http_version() == "1.1"
+        is_owing = (self.cycle is not None and not self.cycle.response_complete) or self.flow.write_paused
+        is_admitted = not service.token or service.admits(header(self.headers, b"authorization"))
+        if match and is_plain and is_admitted and not (is_owing or self._needs_long_way):
+            self._cell_id, self._parts, self._body_bytes = match[1].decode(), [], 0
+        else:
+            self._take_long_way()
+
+    def on_body(self, body: bytes) -> None:
+        if self._cell_id is None:
+            return super().on_body(body)
+        self._parts.append(body)
+        self._body_bytes += len(body)
+        if self._body_bytes > MAX_BODY_BYTES:
+            self._take_long_way()
+        elif len(self._parts) > 1000:  # tiny chunks must not cost more than their bytes
+            self._parts = [b"".join(self._parts)]
+
+    def on_message_complete(self) -> None:
+        cell_id, self._cell_id, self.is_in_message = self._cell_id, None, False
+        if cell_id is not None:
+            body, self._parts = b"".join(self._parts), []
+            self._answer(cell_id, body)
+        elif not self.parser.should_upgrade():
+            super().on_message_complete()
+            if self.cycle.response_complete:  # the rest of a refused body has been skipped
+                self.on_settled()
+
+    def on_settled(self) -> None:
+        """The connection owes nothing, and is owed nothing."""
+
+    def shutdown(self) -> None:
+        if self._cell_id is not None:
+            self._take_long_way()  # so that the request in flight is finished
+        super().shutdown()
+
+    def _waited_ns(self, began_ns: int) -> int:
+        since_ns = self.waiting_since_ns or (self._read_ns if self._answered_at_once else began_ns)
+        return began_ns - since_ns
+
+    def _answer(self, cell_id: str, body: bytes) -> None:
+        began_ns = now_ns()
+        self._service.schedule(cell_id, body, self._waited_ns(began_ns), self._respond)
+        self._answered_at_once += 1
+        if not self._has_joined:
+            self._queue.join(self, self.transport.get_extra_info("socket").fileno())
+            self._has_joined = True
+        self._queue.note_waiters(self, began_ns)
+        self.idle_since_s = time.monotonic()
+        self.on_settled()
+
+    def _respond(self, status: int, header_lines: bytes, body: bytes) -> None:
+        if self.server_state.default_headers is not self._default_headers:  # the date, once a second
+            self._default_headers = headers = self.server_state.default_headers
+            self._default_lines = b"".join(b"%b: %b\r\n" % each for each in headers)
+        self.transport.write(_RESPONSE % (STATUS_LINE[status], self._default_lines, len(body), header_lines, body))
+
+    def _take_long_way(self) -> None:
+        url, headers, parts, self._cell_id, self._parts = self.url, self.headers, self._parts, None, []
+        super().on_message_begin()
+        self.url, self.scope[WAITED_NS] = url, self._waited_ns(now_ns())  # type: ignore[literal-required]
+        for name, value in headers:
+            super().on_header(name, value)
+        super().on_headers_complete()
+        for part in parts:
+            super().on_body(part)

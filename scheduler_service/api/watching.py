@@ -1,0 +1,89 @@
+"""The recent TTIs of the cells that somebody watches. A cell that nobody watches keeps none."""
+
+import time
+from collections import deque
+from itertools import islice
+from typing import NamedTuple
+
+from scheduler_service.native.structs import view
+from scheduler_service.scheduling.cell import Cell, Reply
+from scheduler_service.scheduling.facts import Facts
+from scheduler_service.scheduling.workspace import Workspace
+
+MAX_WATCHED_CELLS = 4
+MAX_TTIS, MAX_BYTES = 2000, 24 << 20
+"""For each watched cell."""
+LEASE_S = 10.0
+MAX_ROWS = 500
+
+_ROW = b'{"number":%d,"tti":%d,"num_rbs":%d,"server_us":%d,"budget_us":%a,"gap":%b,"grants":[%b]}'
+
+
+class Record(NamedTuple):
+    """One TTI, kept as bytes until somebody asks about it."""
+
+    row: bytes
+    body: bytes
+    response: bytes
+    figures: bytes
+
+
+class Watch:
+    """One cell's history. Its TTIs are numbered from 0, since a request's `tti` may wrap or repeat."""
+
+    def __init__(self) -> None:
+        self.asked_s, self.count = time.monotonic(), 0
+        self.held: deque[Record] | None = None
+        """A copy from when a watcher paused, and the count at that time."""
+        self._held_count = self._bytes = 0
+        self._records: deque[Record] = deque()
+        self._facts = Facts()
+        self._grid, self._figures = view(self._facts.grid).data, view(self._facts.figures).data
+
+    def record(self, cell: Cell, space: Workspace, body: bytes, reply: Reply, duration_ns: int) -> None:
+        """Note the TTI that the workspace still holds."""
+        facts, request, gap = self._facts, space.request, b"null" if reply.gap is None else b"%.3g" % reply.gap
+        space.note_facts(space.work, cell.memory, facts)
+        grid = self._grid[: facts.grid_length]
+        row = _ROW % (self.count, request.tti, request.num_rbs, duration_ns // 1000, request.budget_us, gap, grid)
+        record = Record(row, body, reply.text, self._figures[: facts.num_figures].tobytes())
+        self._records.append(record)
+        self.count, self._bytes = self.count + 1, self._bytes + sum(map(len, record))
+        while len(self._records) > MAX_TTIS or self._bytes > MAX_BYTES:
+            self._bytes -= sum(map(len, self._records.popleft()))
+
+    def rows_from(self, number: int) -> bytes:
+        """The latest rows from this number on, as the items of a JSON list."""
+        count = min(max(self.count - number, 0), MAX_ROWS)
+        return b",".join(reversed([record.row for record in islice(reversed(self._records), count)]))
+
+    def hold(self) -> None:
+        """Keep the TTIs of this moment, while later ones come and go."""
+        self.held, self._held_count = self._records.copy(), self.count
+
+    def find(self, number: int) -> Record | None:
+        """A TTI, if it is still kept."""
+        for records, count in (self._records, self.count), (self.held or (), self._held_count):
+            if 0 < count - number <= len(records):
+                return records[number - count]
+        return None
+
+
+class Watches:
+    """A watch lasts while it is asked for."""
+
+    def __init__(self) -> None:
+        self.by_cell: dict[str, Watch] = {}
+
+    def ask(self, cell_id: str) -> Watch:
+        """Begin or prolong a watch. When there are too many, the one least lately asked for ends."""
+        watch = self.by_cell[cell_id] = self.by_cell.pop(cell_id, None) or Watch()
+        watch.asked_s = time.monotonic()
+        if len(self.by_cell) > MAX_WATCHED_CELLS:
+            del self.by_cell[next(iter(self.by_cell))]
+        return watch
+
+    def end_unasked(self) -> None:
+        """Drop the watches that nobody has asked for lately."""
+        for cell_id in [name for name, watch in self.by_cell.items() if watch.asked_s < time.monotonic() - LEASE_S]:
+            del self.by_cell[cell_id]

@@ -1,0 +1,76 @@
+"""The slow way in: pydantic reads what the quick reader gave up on, or says what is wrong with it."""
+
+import ctypes
+import math
+from typing import Any, get_args
+
+import numpy as np
+
+from scheduler_service.contract import records
+from scheduler_service.contract.limits import MAX_GAIN_DB, Modulation
+from scheduler_service.contract.parsing import invalid, parse_report
+from scheduler_service.contract.records import LinkSettings, Request, User
+from scheduler_service.contract.request import Link, LteLink, ModulationThresholds, Report, UserReport
+from scheduler_service.native.structs import Array, view
+
+
+def read_carefully(body: bytes, request: Request) -> Report:
+    """Fill the structs, gains included, or raise `InvalidReport`. `rules` has yet to check them."""
+    report = parse_report(body)
+    records.REPORT.load(report, request)
+    _load_link(report.link or LteLink(), request.link)
+    view(request.is_reserved)[:] = np.isin(np.arange(len(request.is_reserved)), report.reserved_rbs)
+    request.highest_reserved = max(report.reserved_rbs, default=-1)
+    request.num_users, request.num_flows = len(report.users), 0
+    for place, user in enumerate(report.users):
+        _load_user(user, place, request)
+    return report
+
+
+def _load_link(link: Link, settings: LinkSettings) -> None:
+    memory: Any = settings
+    ctypes.memset(ctypes.addressof(memory), 0, ctypes.sizeof(memory))
+    records.LINK.load(link, settings)
+    thresholds = getattr(link, "modulation_snr_db", None) or ModulationThresholds()
+    records.THRESHOLDS.load(thresholds, settings.modulation_snr_db)
+    snr_db = getattr(link, "mcs_snr_db", None) or []
+    view(settings.mcs_snr_db)[: len(snr_db)], settings.num_thresholds = snr_db, len(snr_db)
+
+
+def _load_user(report: UserReport, place: int, request: Request) -> None:
+    user, gains_db = request.users[place], view(request.gains_db[place])
+    records.USER.load(report, user)
+    gains_db[: request.num_rbs], gains_db[request.num_rbs :] = _gains_of(report, place, request.num_rbs), 0
+    user.gains_start = user.gains_end = user.retransmission.rb_count = 0
+    _load_peak(report.peak_power_dbm, user, view(request.peaks_dbm[place]))
+    user.modulations = sum(1 << get_args(Modulation).index(name) for name in set(report.modulations or ()))
+    results = [report.crc_ok] if isinstance(report.crc_ok, bool) else report.crc_ok or []
+    user.num_crc_results, user.crc_ok = len(results), sum(is_ok << bit for bit, is_ok in enumerate(results))
+    if report.retransmission:
+        records.RETRANSMISSION.load(report.retransmission, user.retransmission)
+    user.first_flow, user.num_flows = request.num_flows, len(report.flows or ())
+    for flow in report.flows or ():
+        records.FLOW.load(flow, request.flows[request.num_flows])
+        request.num_flows += 1
+
+
+def _load_peak(peak_dbm: float | list[float] | None, user: User, peaks_dbm: Array) -> None:
+    if isinstance(peak_dbm, list):
+        peaks_dbm[: len(peak_dbm)], user.num_peaks, user.peak_power_dbm = peak_dbm, len(peak_dbm), math.nan
+    else:
+        user.peak_power_dbm = math.inf if peak_dbm is None else peak_dbm
+
+
+def _gains_of(user: UserReport, place: int, num_rbs: int) -> Array | list[float]:
+    location = "users", place, "gains_db"
+    if isinstance(user.gains_db, list):
+        if len(user.gains_db) != num_rbs:
+            raise invalid(f"Should have one number per RB ({num_rbs}), not {len(user.gains_db)}", *location)
+        return user.gains_db
+    if len(user.gains_db) != 4 * num_rbs:
+        raise invalid(f"Should hold {num_rbs} float32 ({4 * num_rbs} bytes), not {len(user.gains_db)} bytes", *location)
+    gains_db = np.frombuffer(user.gains_db, "<f4")
+    if not (in_range := np.abs(gains_db) <= MAX_GAIN_DB).all():
+        message = f"Should be a finite float32 from {-MAX_GAIN_DB:g} to {MAX_GAIN_DB:g}"
+        raise invalid(message, *location, int(in_range.argmin()))
+    return gains_db

@@ -1,0 +1,153 @@
+"""What the request's fields are made of: pydantic types that take each accepted spelling."""
+
+import base64
+import binascii
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    WithJsonSchema,
+    model_validator,
+)
+from pydantic_core import PydanticCustomError
+
+from scheduler_service.contract import limits
+from scheduler_service.contract.limits import MAX_RBS, Adaptation, LinkName, Objective
+
+FORM_PREFIX = "form: "
+"""Marks the name of a union's branch, which an error's location should not show."""
+_MOST_KEYS = 64
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _lower(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
+def upper(value: Any) -> Any:
+    return value.upper() if isinstance(value, str) else value
+
+
+def _from_base64(text: Any) -> Any:
+    try:
+        return base64.b64decode("".join(text.split()), validate=True) if isinstance(text, str) else text
+    except (binascii.Error, ValueError):
+        raise PydanticCustomError("base64_decode", "Should be a list of numbers, or padded base64") from None
+
+
+def form(name: str) -> Tag:
+    return Tag(FORM_PREFIX + name)
+
+
+def _gains_form(value: Any) -> str:
+    return FORM_PREFIX + ("packed" if isinstance(value, str | bytes) else "list")
+
+
+def _one_or_list(value: Any) -> str:
+    return FORM_PREFIX + ("list" if isinstance(value, list) else "one")
+
+
+def _link_form(value: Any) -> str | None:
+    model = value.get("model") if isinstance(value, dict) else getattr(value, "model", "")
+    return FORM_PREFIX + str("lte" if model is None else _lower(model))
+
+
+WHOLE, LOWER, UPPER = BeforeValidator(_whole), BeforeValidator(_lower), BeforeValidator(upper)
+Rb = Annotated[int, Field(ge=0, le=MAX_RBS - 1), WHOLE]
+Width = Annotated[int, Field(ge=1, le=MAX_RBS), WHOLE]
+Count = Annotated[int, Field(ge=0, le=limits.MAX_COUNT), WHOLE]
+GainDb = Annotated[float, Field(ge=-limits.MAX_GAIN_DB, le=limits.MAX_GAIN_DB)]
+PowerDbm = Annotated[float, Field(ge=limits.MIN_POWER_DBM, le=limits.MAX_POWER_DBM)]
+ThresholdDb = Annotated[float, Field(ge=-limits.MAX_THRESHOLD_DB, le=limits.MAX_THRESHOLD_DB)]
+RateBps = Annotated[float, Field(ge=0, le=limits.MAX_RATE_BPS)]
+Share = Annotated[float, Field(gt=0, lt=1)]
+
+Gains = Annotated[
+    Annotated[list[GainDb], Field(max_length=MAX_RBS), form("list")]
+    | Annotated[
+        bytes,
+        BeforeValidator(_from_base64),
+        WithJsonSchema({"type": "string", "contentEncoding": "base64"}),
+        form("packed"),
+    ],
+    Discriminator(_gains_form),
+]
+Peaks = Annotated[
+    Annotated[PowerDbm, form("one")] | Annotated[list[PowerDbm], Field(max_length=MAX_RBS), form("list")],
+    Discriminator(_one_or_list),
+]
+CrcResults = Annotated[
+    Annotated[bool, form("one")] | Annotated[list[bool], Field(max_length=limits.MAX_CRC_RESULTS), form("list")],
+    Discriminator(_one_or_list),
+]
+BY_MODEL = Discriminator(
+    _link_form,
+    custom_error_type="link_model",
+    custom_error_message="Input should be an object whose model is 'nr', 'lte' or 'ideal'",
+)
+
+
+@dataclass(frozen=True)
+class Only:
+    """Marks a field that is refused on other links, or under other objectives or adaptations."""
+
+    links: tuple[LinkName, ...] = ()
+    objectives: tuple[Objective, ...] = ()
+    adaptations: tuple[Adaptation, ...] = ()
+
+    def admits(self, link: str, objective: str, adaptation: str) -> bool:
+        """Whether the field applies. An empty list admits all."""
+        pairs = (link, self.links), (objective, self.objectives), (adaptation, self.adaptations)
+        return all(choice in allowed or not allowed for choice, allowed in pairs)
+
+    def __str__(self) -> str:
+        kinds = {"link": self.links, "objective": self.objectives, "adaptation": self.adaptations}
+        parts = [f"the {' or '.join(names)} {kind}" for kind, names in kinds.items() if names]
+        return f"Only {' with '.join(parts)} takes this field"
+
+
+def _allow_null(schema: dict[str, Any]) -> None:
+    for name, field in schema["properties"].items():
+        if name not in schema.get("required", ()) and {"type": "null"} not in field.get("anyOf", ()):
+            shown = {key: field.pop(key) for key in ("title", "description", "default") if key in field}
+            schema["properties"][name] = {"anyOf": [field, {"type": "null"}], **shown}
+
+
+class Model(BaseModel):
+    """A JSON object of the request."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        strict=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        json_schema_extra=_allow_null,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_nulls(cls, fields: Any) -> Any:
+        """An optional field set to null is the same as one left out."""
+        if not isinstance(fields, dict):
+            raise PydanticCustomError("dict_type", "Input should be a JSON object")
+        if len(fields) > _MOST_KEYS:
+            raise PydanticCustomError("too_long", "Object has far more fields than the contract defines")
+        known = {field.alias or name: field for name, field in cls.model_fields.items()}
+        return {
+            cls._spelling(name): value
+            for name, value in fields.items()
+            if value is not None or name not in known or known[name].is_required()
+        }
+
+    @staticmethod
+    def _spelling(name: Any) -> Any:
+        return name

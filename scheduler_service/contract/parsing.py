@@ -1,0 +1,75 @@
+"""From JSON to a `Report`, or to an error that names the cause."""
+
+import json
+from typing import Any
+
+from pydantic import ValidationError
+from typing_extensions import TypedDict
+
+from scheduler_service.contract.forms import FORM_PREFIX
+from scheduler_service.contract.request import LINKS, Report
+
+_MOST_PROBLEMS = 10
+_LONGEST_NAME = 64
+
+
+class Problem(TypedDict):
+    """One thing that is wrong with a request."""
+
+    loc: list[str | int]
+    msg: str
+    type: str
+
+
+class InvalidReport(ValueError):
+    """A report breaks the contract. `detail` is what the service sends with its 422."""
+
+    def __init__(self, detail: list[Problem]) -> None:
+        super().__init__(detail)
+        self.detail = detail
+
+    def __str__(self) -> str:
+        return "; ".join(f"{'.'.join(map(str, p['loc'][1:] or p['loc']))}: {p['msg']}" for p in self.detail)
+
+
+def invalid(message: str, *location: str | int, kind: str = "value_error") -> InvalidReport:
+    """The error for one problem at a place in the body."""
+    return InvalidReport([{"loc": ["body", *location], "msg": message, "type": kind}])
+
+
+def parse_report(body: bytes) -> Report:
+    """Read a request in any of JSON's encodings, with or without a byte-order mark."""
+    try:
+        return Report.model_validate(_load_json(body))
+    except ValidationError as error:
+        found = error.errors(include_url=False, include_input=False, include_context=False)
+        raise InvalidReport([_problem(each) for each in found[:_MOST_PROBLEMS]]) from None
+
+
+def _load_json(text: bytes) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        cause = f"{error.msg} at line {error.lineno}, column {error.colno}" if text else "the body is empty"
+    except UnicodeDecodeError:
+        cause = "the text is not UTF-8"
+    except RecursionError:
+        cause = "nested too deeply"
+    except ValueError:
+        cause = "a number has too many digits"
+    raise invalid(f"Invalid JSON: {cause}", kind="json_invalid")
+
+
+def _problem(error: Any) -> Problem:
+    location: list[str | int] = [
+        part[:_LONGEST_NAME] if isinstance(part, str) else part
+        for part in error["loc"]
+        if not str(part).startswith(FORM_PREFIX)
+    ]
+    message = _unknown_field(location) if error["type"] == "extra_forbidden" else error["msg"]
+    return {"loc": ["body", *location], "msg": message, "type": error["type"]}
+
+
+def _unknown_field(location: list[str | int]) -> str:
+    owners = [name for name, model in LINKS.items() if location[:-1] == ["link"] and location[-1] in model.model_fields]
+    return f"Unknown field of this link. Only the {' or '.join(owners)} link takes it" if owners else "Unknown field"

@@ -1,0 +1,87 @@
+"""A request as kernels hold it. Each struct also has the plain fields of its model in `request`."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from scheduler_service.contract import request
+from scheduler_service.contract.forms import Only
+from scheduler_service.contract.layout import Layout
+from scheduler_service.contract.limits import MAX_FLOWS, MAX_RBS, MAX_USERS, NUM_LTE_MCS
+from scheduler_service.native.lanes import padded
+from scheduler_service.native.structs import Floats, Ints, Vector, array
+
+
+def _links_that_define(name: str) -> tuple[Only, ...]:
+    links: Any = tuple(link for link, model in request.LINKS.items() if name in model.model_fields)
+    return (Only(links=links),)
+
+
+REPORT, USER, FLOW = Layout(request.Report), Layout(request.UserReport), Layout(request.Flow)
+LINK = Layout(*request.LINKS.values(), scopes=_links_that_define)
+RETRANSMISSION, THRESHOLDS = Layout(request.Retransmission), Layout(request.ModulationThresholds)
+
+
+class _Record:
+    given: int
+    """A bit for each field that was given, and not as null."""
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+        def __setattr__(self, name: str, value: Any) -> None: ...
+
+
+@RETRANSMISSION.record
+class Retransmission(_Record):
+    """`rb_count` is 0 for a user without one."""
+
+
+@FLOW.record
+class Flow(_Record):
+    """One of a user's `flows`."""
+
+
+@THRESHOLDS.record
+class Thresholds(_Record):
+    """`modulation_snr_db`."""
+
+
+@LINK.record
+class LinkSettings(_Record):
+    """The fields of all three links."""
+
+    modulation_snr_db: Thresholds
+    num_thresholds: int  # 0 for the defaults
+    mcs_snr_db: Floats = array(float, NUM_LTE_MCS)
+
+
+@USER.record
+class User(_Record):
+    """One entry of `users`."""
+
+    peak_power_dbm: float  # NaN where `Request.peaks_dbm` has one for each RB
+    modulations: int  # a bit for each; 0 for all
+    num_crc_results: int
+    crc_ok: int  # a bit for each result, the oldest lowest
+    retransmission: Retransmission
+    first_flow: int
+    num_flows: int  # 0 for a user who gave `buffer_bytes`
+    gains_start: int  # where in the text the gains lie; both are 0 once they are in `Request.gains_db`
+    gains_end: int
+    num_peaks: int
+
+
+@REPORT.record
+class Request(_Record):
+    """One TTI of one cell."""
+
+    num_users: int
+    num_flows: int
+    highest_reserved: int  # -1 for none
+    link: LinkSettings
+    is_reserved: Ints = array(np.uint8, MAX_RBS)
+    users: Vector[User] = array(User, MAX_USERS)
+    flows: Vector[Flow] = array(Flow, MAX_USERS * MAX_FLOWS)
+    gains_db: Vector[Floats] = array(np.float32, MAX_USERS, padded(MAX_RBS))
+    peaks_dbm: Vector[Floats] = array(float, MAX_USERS, MAX_RBS)

@@ -1,0 +1,119 @@
+"""The response of the contract, as the plain dictionaries that JSON gives."""
+
+from typing import Literal, NotRequired
+
+from pydantic import ConfigDict, with_config
+from typing_extensions import TypedDict
+
+from scheduler_service.contract.limits import Modulation, Reason
+
+documented = with_config(ConfigDict(use_attribute_docstrings=True))
+
+
+@documented
+class Grant(TypedDict):
+    """One user's range of adjacent RBs. The `ideal` link has no field after `rate_bps`."""
+
+    id: int
+    rb_start: int
+    rb_count: int
+    power_dbm: float
+    """The total power: a target for the eNodeB's power control."""
+    power_per_rb_dbm: float
+    snr_db: float
+    """After equalisation, without the user's learned offset."""
+    modulation: Modulation
+    rate_bps: float
+    mcs: NotRequired[int]
+    tbs_bits: NotRequired[int]
+    riv: NotRequired[int]
+    retransmission: NotRequired[bool]
+    expected_rate_bps: NotRequired[float]
+    """Under `goodput`: `rate_bps` over the tries that the block is expected to take. 0 for a retransmission."""
+
+
+@documented
+class Unserved(TypedDict):
+    """A user without a grant."""
+
+    id: int
+    reason: Reason
+
+
+@documented
+class Decision(TypedDict):
+    """The grants of one TTI, and how good they are proven to be."""
+
+    cell_id: str
+    tti: int
+    status: Literal["optimal", "feasible"]
+    """`optimal` if `gap` is at most 1e-4."""
+    value: float
+    """The objective of these grants, retransmissions aside."""
+    bound: float | None
+    """No allocation is better than this. Null for a baseline."""
+    gap: float | None
+    """The relative distance from `value` to `bound`. Null for a baseline."""
+    warm_start: bool
+    """Whether this cell's previous prices were used."""
+    solve_us: float
+    """From validated input to grants."""
+    grants: list[Grant]
+    """In order of `rb_start`."""
+    unserved: list[Unserved]
+
+
+@documented
+class Trust(TypedDict):
+    """How the SNR at use differs from the prediction, on ranges of about this width."""
+
+    rb_count: int
+    bias_db: float
+    """The mean of the SNR at use less the predicted one, with what `crc_ok` has added."""
+    spread_db: float
+    """Its standard deviation."""
+
+
+@documented
+class ChannelState(TypedDict):
+    """What `goodput` has learnt of a user's channel, as it stood in the user's latest TTI."""
+
+    soundings: int
+    """How many it has learnt from."""
+    doppler_hz: float
+    """The Doppler spread that best explains how its soundings differ."""
+    predictability: float
+    """The share of the fading's variance that the prediction is expected to explain: 0 to 1."""
+    expected_bler: float
+    """The mean expected error rate of its recent first tries."""
+    crc_correction_db: float
+    by_width: list[Trust]
+    predicted_gains_db: list[float]
+    """What stood in for `gains_db`."""
+
+
+@documented
+class FlowState(TypedDict):
+    """What `qos` knows of one flow, as it stood in the user's latest TTI."""
+
+    average_rate_bps: float
+    """Its mean granted rate over about 2 s in which it had data."""
+    is_late: bool
+    """Whether it had waited longer than its `delay_budget_ms`."""
+    is_below_guarantee: bool
+    """Whether `average_rate_bps` was under 95% of its `min_rate_bps`, while data waited."""
+
+
+@documented
+class UserState(TypedDict):
+    """What a cell remembers of one user."""
+
+    id: int
+    average_rate_bps: float
+    """The moving average of granted new data, which `proportional_fair` divides by."""
+    snr_offset_db: float
+    """Learned from `crc_ok`."""
+    absent_ttis: int
+    """Requests since the user was last in one."""
+    channel: NotRequired[ChannelState]
+    flows: NotRequired[list[FlowState]]

@@ -1,0 +1,49 @@
+"""The kinds of traffic, and which handset has which."""
+
+import re
+from dataclasses import dataclass
+from itertools import cycle, islice
+
+from scheduler_service.contract.limits import MAX_USERS
+
+MIX = "voice,voice,files,voice,voice+files"
+_MOST_IN_A_HANDSET = 4  # LTE's logical channel groups
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A user is satisfied if `share` of its packets arrive within `budget_ms`."""
+
+    qci: int = 9
+    budget_ms: float | None = None
+    share: float = 0.99
+    queue_bytes: int = 150_000
+
+
+# Voice is from R1-070674, files from TR 36.872, and pose and video from TR 38.838. In the order of priority.
+KINDS = {
+    "pose": Kind(82, 10),
+    "voice": Kind(1, 50, 0.98),
+    "stream": Kind(4),
+    "video": Kind(80, 30, queue_bytes=2_000_000),
+    "constant": Kind(),
+    "bursts": Kind(),
+    "files": Kind(queue_bytes=5_000_000),
+    "full": Kind(),
+}
+_SHORT_NAMES = {"xr": "pose+video", "mix": MIX}
+
+
+def kinds_by_seat(traffic: str, users: int | None = None) -> list[tuple[str, ...]]:
+    """Read a list such as `voice:100,full:5,voice+full:2`. Entries repeat to fill `users`, if that is given."""
+    text, seats = re.sub(r"[a-z]+", lambda word: _SHORT_NAMES.get(word[0], word[0]), traffic.lower()), []
+    for entry in text.replace(" ", "").split(","):
+        names, _, count = entry.partition(":")
+        kinds = tuple(kind for kind in KINDS if kind in names.split("+"))
+        if len(kinds) != len(names.split("+")) or len(kinds) > _MOST_IN_A_HANDSET or not re.fullmatch(r"\d{0,3}", count):
+            known = ", ".join([*KINDS, *_SHORT_NAMES])
+            raise ValueError(f"--traffic takes {known}, joined as in voice:100,voice+full:2; not {entry!r}")
+        seats += [kinds] * int(count or 1)
+    if not 0 < len(seats) <= MAX_USERS:
+        raise ValueError(f"--traffic should name 1 to {MAX_USERS} users, not {len(seats)}")
+    return list(islice(cycle(seats), users or len(seats)))

@@ -1,0 +1,118 @@
+"""LTE's reports and DCI, one at a time.
+
+FDD, Release 8. Clauses are those of 3GPP TS 36.133, 36.212, 36.213 and 36.321.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scheduler_service.client import pack_gains
+from scheduler_service.contract.limits import MAX_GAIN_DB, MAX_LTE_RBS
+from scheduler_service.enodeb.checks import require_whole
+
+# 36.321 Table 6.1.3.1-1: the most bytes that each index stands for. Index 63 has no upper end.
+BUFFER_LEVELS = (
+    0, 10, 12, 14, 17, 19, 22, 26, 31, 36, 42, 49, 57, 67, 78, 91, 107, 125, 146, 171, 200, 234, 274, 321,
+    376, 440, 515, 603, 706, 826, 967, 1132, 1326, 1552, 1817, 2127, 2490, 2915, 3413, 3995, 4677, 5476,
+    6411, 7505, 8787, 10287, 12043, 14099, 16507, 19325, 22624, 26487, 31009, 36304, 42502, 49759, 58255,
+    68201, 79846, 93479, 109439, 128125, 150000,
+)  # fmt: skip
+LOWEST_HEADROOM_DB = -23  # 36.133 9.1.8.4: index 0, and 1 dB more for each index
+POWER_STEPS_DB = (-1, 0, 1, 3)  # 36.213 Table 5.1.1.1-2, accumulated
+_AMBIGUOUS_DCI_BITS = (12, 14, 16, 20, 24, 26, 32, 40, 44, 56)  # 36.212 Table 5.3.3.1.2-1
+_WIDEST_CQI_ONLY = 4
+_MCS_BEFORE_REDUNDANCY = 28  # 36.213 Table 8.6.1-1: 29 to 31 signal redundancy versions 1 to 3
+
+
+def srs_gains_db(
+    srs_sinr_db: ArrayLike,
+    *,
+    headroom_index: int,
+    headroom_rbs: int,
+    sounded_rbs: int,
+    max_power_dbm: float = 23.0,
+    srs_offset_db: float = 0.0,
+) -> list[float]:
+    """`gains_db` from the SINR per RB, and a power headroom report made on a grant of `headroom_rbs`.
+
+    `srs_offset_db` is P_SRS_OFFSET (36.213 5.1.3.1). An RB whose SINR is NaN counts as dead.
+    """
+    require_whole("headroom_index", headroom_index, 0, 63)
+    require_whole("headroom_rbs", headroom_rbs, 1, MAX_LTE_RBS)
+    require_whole("sounded_rbs", sounded_rbs, 1, MAX_LTE_RBS)
+    data_per_rb_dbm = max_power_dbm - (headroom_index + LOWEST_HEADROOM_DB) - 10 * math.log10(headroom_rbs)
+    srs_per_rb_dbm = min(data_per_rb_dbm + srs_offset_db, max_power_dbm - 10 * math.log10(sounded_rbs))
+    gains_db = np.nan_to_num(np.asarray(srs_sinr_db, float) - srs_per_rb_dbm, nan=-MAX_GAIN_DB)
+    return gains_db.clip(-MAX_GAIN_DB, MAX_GAIN_DB).tolist()
+
+
+def buffer_bytes(bsr_indices: Sequence[int], granted_since_bytes: int = 0) -> int | None:
+    """`buffer_bytes` from a buffer status report, one index per logical channel group. None means full."""
+    for index in bsr_indices:
+        require_whole("a buffer status index", index, 0, 63)
+    if len(BUFFER_LEVELS) in bsr_indices:
+        return None
+    return max(0, sum(BUFFER_LEVELS[index] for index in bsr_indices) - granted_since_bytes)
+
+
+def user_report(rnti: int, gains_db: ArrayLike, **fields: Any) -> dict[str, Any]:
+    """One entry of `users`, in the form that the service reads fastest."""
+    given = {name: value for name, value in fields.items() if value is not None}
+    return {"id": rnti, "gains_db": pack_gains(gains_db), **given}
+
+
+def power_step_db(grant: Mapping[str, Any], current_per_rb_dbm: float) -> int:
+    """The step of -1, 0, +1 or +3 dB that brings a handset's power per RB closest to the grant's."""
+    wanted_db = grant["power_per_rb_dbm"] - current_per_rb_dbm
+    return min(POWER_STEPS_DB, key=lambda step_db: (abs(wanted_db - step_db), abs(step_db)))
+
+
+def dci_format_0(
+    grant: Mapping[str, Any],
+    num_rbs: int,
+    *,
+    new_data_indicator: int,
+    step_db: int = 0,
+    redundancy_version: int = 0,
+    cyclic_shift: int = 0,
+    request_cqi: bool = False,
+) -> str:
+    """The payload bits of 36.212 5.3.3.1.1, first bit first, without hopping and before the CRC.
+
+    Toggle `new_data_indicator` for new data in a HARQ process, and keep it for a retransmission.
+    """
+    require_whole("num_rbs", num_rbs, 6, MAX_LTE_RBS)
+    num_ranges = num_rbs * (num_rbs + 1) // 2
+    require_whole("the grant's riv", grant["riv"], 0, num_ranges - 1)
+    require_whole("new_data_indicator", new_data_indicator, 0, 1)
+    require_whole("redundancy_version", redundancy_version, 0, 3 if grant["retransmission"] else 0)
+    require_whole("cyclic_shift", cyclic_shift, 0, 7)
+    if step_db not in POWER_STEPS_DB:
+        raise ValueError(f"step_db should be one of {POWER_STEPS_DB}, not {step_db}")
+    if redundancy_version == 1 and request_cqi and _width_of(grant["riv"], num_rbs) <= _WIDEST_CQI_ONLY:
+        raise ValueError(
+            "redundancy_version 1 with request_cqi on at most 4 RBs means 'send CQI only' (36.213 8.6.2), "
+            "so the block would not be resent"
+        )
+    fields = (
+        (0, 1),  # format 0, not 1A
+        (0, 1),  # no hopping
+        (grant["riv"], (num_ranges - 1).bit_length()),
+        (_MCS_BEFORE_REDUNDANCY + redundancy_version if redundancy_version else grant["mcs"], 5),
+        (new_data_indicator, 1),
+        (POWER_STEPS_DB.index(step_db), 2),
+        (cyclic_shift, 3),
+        (request_cqi, 1),
+    )
+    bits = "".join(f"{value:0{length}b}" for value, length in fields)
+    bits += "0"  # format 1A is one bit longer on a downlink of equal width, and the two must match
+    return bits + "0" * (len(bits) in _AMBIGUOUS_DCI_BITS)
+
+
+def _width_of(riv: int, num_rbs: int) -> int:
+    length, start = divmod(riv, num_rbs)
+    return (length if length + start < num_rbs else num_rbs - length) + 1

@@ -1,0 +1,155 @@
+"""The uplink MAC of one LTE FDD cell, around the scheduler. Clauses are those of TS 36.213 and 36.321."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from scheduler_service.contract.limits import MAX_LTE_RBS
+from scheduler_service.enodeb.bearers import Bearer
+from scheduler_service.enodeb.cell import REDUNDANCY_VERSIONS, BaseStation, Block, Handset
+from scheduler_service.enodeb.checks import require_whole
+from scheduler_service.enodeb.lte import BUFFER_LEVELS, LOWEST_HEADROOM_DB, dci_format_0
+
+_HARQ_PERIOD_TTIS, _GRANT_DELAY_TTIS, _NUM_GROUPS = 8, 4, 4
+_SMALLEST_DCI_BAND = 6
+# TS 36.306 Table 4.1-2: the largest block of each category, and those that have 64QAM.
+_MAX_TBS_BITS = {1: 5160, 2: 25456, 5: 75376, 8: 149776} | dict.fromkeys((3, 4, 6, 7, 9, 10, 11, 12), 51024)
+_WITH_64QAM = (5, 8)
+# TS 36.101 Table 6.2.3-1: by band, the widest grant that counts as narrow.
+_NARROW_RBS = ((100, 18), (75, 16), (50, 12), (25, 8), (15, 4), (0, 5))
+_NARROW_MPR_DB = {"QPSK": 0, "16QAM": 1, "64QAM": 2}
+
+
+@dataclass(frozen=True)
+class Downlink:
+    """What to send four subframes before the request's, by RNTI."""
+
+    dcis: dict[int, str]
+    """The payload bits of DCI format 0."""
+    phich: dict[int, bool]
+    """True is an ACK, for the block sent eight subframes before the request's."""
+
+
+class Enodeb(BaseStation):
+    """Feed it what the eNodeB hears. For each subframe call `request`, and `apply` with the answer."""
+
+    def __init__(
+        self,
+        num_rbs: int,
+        *,
+        link: Mapping[str, Any] | None = None,
+        target_snr_db: float = 14.0,
+        max_tries: int = 4,
+        request_bytes: int = 40,
+        srs_offset_db: float = 0.0,
+        **settings: Any,
+    ) -> None:
+        """`link` and any further keywords are fields of every request."""
+        require_whole("num_rbs", num_rbs, 1, MAX_LTE_RBS)
+        super().__init__(
+            num_rbs,
+            {**(link or {}), "model": "lte"},
+            1.0,
+            settings,
+            target_snr_db=target_snr_db,
+            max_tries=max_tries,
+            request_bytes=request_bytes,
+            srs_offset_db=srs_offset_db,
+        )
+        self._senders: dict[int, list[int]] = {}  # by subframe, whose PHICH is still to be sent
+        self._narrow_rbs = next(narrow for band, narrow in _NARROW_RBS if num_rbs >= band)
+
+    def attach(
+        self,
+        rnti: int,
+        *,
+        headroom_index: int,
+        headroom_rbs: int,
+        category: int = 4,
+        has_64qam: bool | None = None,
+        max_power_dbm: float = 23.0,
+        bearers: Mapping[int, Bearer] | None = None,
+        **fields: Any,
+    ) -> None:
+        """A new handset, with the headroom that its Msg3 reported. Further keywords are fields of its user entry."""
+        require_whole("category", category, 1, 12)
+        require_whole("headroom_index", headroom_index, 0, 63)
+        require_whole("headroom_rbs", headroom_rbs, 1, MAX_LTE_RBS)
+        per_rb_dbm = max_power_dbm - _headroom_db(headroom_index) - 10 * math.log10(headroom_rbs)
+        has_64qam = category in _WITH_64QAM if has_64qam is None else has_64qam
+        is_limited = _MAX_TBS_BITS[category] < 760 * self._num_rbs  # no block is larger
+        own = {"max_tbs_bits": _MAX_TBS_BITS[category] if is_limited else None}
+        fields = own | {"modulations": None if has_64qam else ["QPSK", "16QAM"]} | fields
+        self._attach(rnti, per_rb_dbm, max_power_dbm, bearers, _NUM_GROUPS, _HARQ_PERIOD_TTIS, fields)
+
+    def on_headroom(self, rnti: int, tti: int, index: int) -> None:
+        """A power headroom report, in the block that decoded in this subframe."""
+        require_whole("a headroom index", index, 0, 63)
+        self._note_headroom(rnti, tti, _headroom_db(index) if 0 < index < 63 else None, None)
+
+    def on_buffer_report(self, rnti: int, tti: int, indices: Mapping[int, int], is_truncated: bool = False) -> None:
+        """Buffer status indices by logical channel group. Other groups are empty, unless the report is truncated."""
+        for index in indices.values():
+            require_whole("a buffer status index", index, 0, 63)
+        sizes = {group: BUFFER_LEVELS[index] if index < 63 else math.inf for group, index in indices.items()}
+        self._note_buffers(rnti, tti, sizes, not is_truncated)
+
+    def request(
+        self,
+        tti: int,
+        *,
+        reserved_rbs: Sequence[int] = (),
+        srs: bool = False,
+        max_grants: int | None = None,
+        uci_symbols: Mapping[int, int] | None = None,
+    ) -> dict[str, Any]:
+        """The request for the subframe in which the grants will be used. `uci_symbols` is by RNTI."""
+        user_fields = {rnti: {"uci_symbols": symbols} for rnti, symbols in (uci_symbols or {}).items()}
+        settings = {"reserved_rbs": list(reserved_rbs), "max_grants": max_grants}
+        return self._request(tti, _GRANT_DELAY_TTIS, {"srs": srs}, user_fields, settings)
+
+    def apply(self, answer: Mapping[str, Any] | None) -> Downlink:
+        """Take the answer to the latest request, or None if it came too late.
+
+        A failed block gets a NACK only if it may be resent where it was. Otherwise an ACK suspends it,
+        so that the handset keeps off others' RBs even if it misses a DCI.
+        """
+        tti, grants = self._grants_of(answer)
+        process, dcis = tti % _HARQ_PERIOD_TTIS, {}
+        phich = dict.fromkeys(self._senders.pop(tti - _HARQ_PERIOD_TTIS, ()), True)
+        for grant in grants:
+            rnti, handset = grant["id"], self._handsets[grant["id"]]
+            kept = self._retransmission(handset.blocks[process], tti) if grant["retransmission"] else {}
+            has_dci = kept.get("rb_start") != grant["rb_start"]
+            block, step_db = self._book(grant, tti, process, has_dci)
+            if has_dci:
+                version, indicator = REDUNDANCY_VERSIONS[(block.sendings - 1) % 4], handset.new_data_indicators[process]
+                band = max(self._num_rbs, _SMALLEST_DCI_BAND)
+                dcis[rnti] = dci_format_0(grant, band, new_data_indicator=indicator, step_db=step_db, redundancy_version=version)
+            else:
+                phich[rnti] = False
+        self._senders = {each: rntis for each, rntis in self._senders.items() if each > tti - _HARQ_PERIOD_TTIS}
+        self._senders[tti] = [grant["id"] for grant in grants]
+        return Downlink(dcis, phich)
+
+    def _due_block(self, handset: Handset, tti: int) -> tuple[Block | None, bool]:
+        """The handset counts a try in every period, sent or not, and drops the block after the last (36.321 5.4.2.2)."""
+        block = handset.blocks.get(tti % _HARQ_PERIOD_TTIS)
+        if block and tti - block.first_tti >= self._max_tries * _HARQ_PERIOD_TTIS:
+            del handset.blocks[tti % _HARQ_PERIOD_TTIS]
+            return None, False
+        return block, False
+
+    def _retransmission(self, block: Block, tti: int) -> dict[str, int]:
+        """Only a block that was heard, and failed, one period ago will answer a NACK."""
+        is_running = block.has_result and block.was_heard and block.sent_tti == tti - _HARQ_PERIOD_TTIS
+        return {name: block.grant[name] for name in ("rb_count", "mcs", "rb_start")[: 2 + is_running]}
+
+    def _reduction_db(self, grant: Mapping[str, Any]) -> float:
+        return _NARROW_MPR_DB[grant["modulation"]] + (grant["rb_count"] > self._narrow_rbs)
+
+
+def _headroom_db(index: int) -> float:
+    """The middle of the index's span."""
+    return index + LOWEST_HEADROOM_DB + 0.5

@@ -1,0 +1,132 @@
+"""Link kernels into one piece of machine code, keep it on disk, and let Python call it."""
+
+import ctypes
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, cast
+
+import numba
+from llvmlite import binding
+from numba.core import registry
+from numba.core.compiler_lock import global_compiler_lock
+
+from scheduler_service.native import cache
+from scheduler_service.native.jit import KERNELS, Function, Kernel, Library
+
+logger = logging.getLogger(__name__)
+
+COMPILING = "compiling the kernels, which takes about half a minute; later starts use the cache"
+_PROGRESS_STEP_PCT, _LOWERING_PCT = 10, 70  # LLVM's share of the time cannot report its progress
+_NUMBERS: dict[Any, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
+
+
+class KernelError(RuntimeError):
+    """A kernel raised: it found its own work to be wrong, or an index out of bounds."""
+
+
+class Program:
+    """The entries through which Python calls kernels. They take structs and numbers, and return nothing."""
+
+    def __init__(self, *entries: Callable[..., None], is_cached: bool = False) -> None:
+        self._entries = {f"entry_{each.__name__}": cast(Kernel, each) for each in entries}
+        self._is_cached, self._lock = is_cached, threading.Lock()
+        self._engine: Any = None
+
+    def __getitem__(self, entry: Function) -> Function:
+        """An entry as a Python function. The first use loads the program, or compiles it."""
+        self.load()
+        parameters = [_NUMBERS.get(kind) or ctypes.POINTER(kind) for kind in cast(Kernel, entry).parameters]
+        prototype = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *parameters)
+        machine_code = prototype(self._engine.get_function_address(f"entry_{entry.__name__}"))
+        unread = (ctypes.c_void_p * 2)()  # where numba's convention puts the result and the exception
+
+        def call(*arguments: Any) -> None:
+            if machine_code(unread, unread, *arguments) > 0:
+                raise KernelError(f"the kernel {entry.__name__} failed")
+
+        return cast(Function, call)
+
+    def load(self) -> None:
+        """Make the machine code ready to run."""
+        with self._lock:
+            if self._engine is not None:
+                return
+            code = cache.read_program() if self._is_cached else None
+            if code is None:
+                code = _target_machine().emit_object(self.optimised_module())
+                if self._is_cached:
+                    cache.write_program(code)
+            engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine(), use_lmm=True)
+            engine.add_object_file(binding.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+            self._engine = engine
+
+    def optimised_module(self) -> binding.ModuleRef:
+        """Compile every kernel that the entries reach."""
+        module, machine = binding.parse_assembly(""), _target_machine()
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        with global_compiler_lock:
+            lowered = self._lower_entries()
+            for part in _modules_of([state.library for state in lowered.values()]):
+                module.link_in(part, preserve=True)
+        for value in *module.functions, *module.global_variables:
+            if not value.is_declaration:
+                value.linkage = "internal"
+        for name, state in lowered.items():
+            function = module.get_function(state.cr.fndesc.mangled_name)
+            function.name, function.linkage = name, "external"
+        options = binding.create_pipeline_tuning_options(speed_level=2)
+        options.loop_vectorization, options.loop_unrolling = True, False  # small code starts up sooner
+        options.loop_interleaving = False
+        passes = binding.create_pass_builder(machine, options)
+        passes.getModulePassManager().run(module, passes)
+        return module
+
+    def _lower_entries(self) -> dict[str, Any]:
+        if self._is_cached:
+            logger.warning(COMPILING)
+            Kernel.on_lowered = _progress_reporter()
+        registry.cpu_target.typing_context.refresh()
+        try:
+            return {name: entry.lowered(entry.declared_types()) for name, entry in self._entries.items()}
+        finally:
+            Kernel.on_lowered = None
+
+
+def _progress_reporter() -> Callable[[], None]:
+    count = reported_pct = 0
+
+    def report() -> None:
+        nonlocal count, reported_pct
+        count += 1
+        if reported_pct + _PROGRESS_STEP_PCT <= _LOWERING_PCT * min(1.02 * count / len(KERNELS), 1):
+            reported_pct += _PROGRESS_STEP_PCT
+            logger.info("compiling: %d%%", reported_pct)
+
+    return report
+
+
+def _modules_of(libraries: list[Any]) -> Iterator[binding.ModuleRef]:
+    """Callers come first: the linker drops a shared helper that nothing calls yet."""
+    seen, helpers = set(libraries), []
+    while libraries:
+        library = libraries.pop()
+        if isinstance(library, Library):
+            yield from library.modules
+            libraries += [each for each in dict.fromkeys(library.callees) if each not in seen]
+            seen.update(library.callees)
+        else:
+            helpers.append(library)
+    for helper in helpers:
+        yield helper._get_module_for_linking()
+
+
+def _target_machine() -> binding.TargetMachine:
+    """For this CPU, or for the one that NUMBA_CPU_NAME and NUMBA_CPU_FEATURES describe."""
+    _, name, features = registry.cpu_target.target_context.codegen().magic_tuple()
+    target = binding.Target.from_triple(binding.get_process_triple())
+    # Direct calls and nearby constants. llvmlite's memory manager keeps the sections close enough.
+    relocation, model = ("pic", "small") if target.name == "x86-64" else ("default", "jitdefault")
+    level = min(int(vars(numba.config)["OPT"]), 2)
+    return target.create_target_machine(name, features, level, relocation, model, jit=True)

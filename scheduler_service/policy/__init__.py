@@ -1,0 +1,1 @@
+"""What a cell remembers and wants: fairness, link adaptation, deadlines and guarantees."""

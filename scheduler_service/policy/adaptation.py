@@ -1,0 +1,33 @@
+"""Link adaptation to a fixed error rate: an offset on each user's SNR, steered by `crc_ok`."""
+
+from scheduler_service.native.jit import inline
+from scheduler_service.native.machine import larger, smaller
+from scheduler_service.policy.memory import Member
+
+OFFSET_STEP_DB = 0.5
+LOWEST_OFFSET_DB, HIGHEST_OFFSET_DB = -15.0, 10.0
+RECOVERY_STEP_DB = 0.05
+# A block that the channel did not limit tells less the more SNR it had to spare, and from here nothing.
+_TELLING_SPARE_DB, _IDLE_SPARE_DB = 0.5, 1.5
+_GRANTS_RECALLED = 8  # about as many as are in flight
+
+
+@inline
+def apply_result(member: Member, is_decoded: bool, target_bler: float) -> None:
+    """Move the offset, so that it rests where the blocks that test it fail at the target rate."""
+    steps = (1 - member.idle_successes) * target_bler / (1 - target_bler) if is_decoded else -1.0
+    member.offset_db = smaller(larger(member.offset_db + steps * OFFSET_STEP_DB, LOWEST_OFFSET_DB), HIGHEST_OFFSET_DB)
+
+
+@inline
+def note_grant(member: Member, spare_db: float) -> None:
+    """A result does not name its block, so it is weighed by the user's recent ones."""
+    idleness = smaller(larger((spare_db - _TELLING_SPARE_DB) / (_IDLE_SPARE_DB - _TELLING_SPARE_DB), 0.0), 1.0)
+    member.num_grants += 1
+    member.idle_successes += (idleness - member.idle_successes) / smaller(member.num_grants, _GRANTS_RECALLED)
+
+
+@inline
+def recovered(offset_db: float) -> float:
+    """A user whom its offset shuts out gets no grant, and so could never report a success."""
+    return smaller(offset_db + RECOVERY_STEP_DB, larger(offset_db, 0.0))

@@ -1,0 +1,126 @@
+"""How fast a user's fading changes, and the linear prediction that follows from that.
+
+Gains are in units of their mean. Two soundings `lag` TTIs apart are taken to differ by
+
+    mean((x - y)^2) / 2 = noise + variance * (1 - J0(2 pi doppler lag)^2)
+
+as under Clarke's model. The three unknowns are fitted to the pairs of soundings seen, whatever their
+spacing, and Wiener's filter then weighs the last few.
+"""
+
+import numpy as np
+
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.lanes import LANES, bits, fill, load, maximum, minimum, smallest, store
+from scheduler_service.native.machine import larger, lowest_bit, smaller
+from scheduler_service.native.structs import Floats, Ints, Vector, array, constant, struct
+
+TAPS = 5
+LONGEST_LAG_TTIS = 400
+DOPPLERS = np.geomspace(0.0008, 0.25, 32)
+"""The candidates, in cycles per TTI."""
+_NUM_DOPPLERS, _FIRST_GUESS = len(DOPPLERS), 12
+_PHASES = 2 * np.pi * np.outer(np.arange(LONGEST_LAG_TTIS + 1), DOPPLERS)
+_BESSEL = np.cos(_PHASES[..., None] * np.sin((np.arange(16) + 0.5) * np.pi / 32)).mean(-1)
+# No real spectrum has Clarke's sharp edge, so the far ripples are damped.
+_CORRELATION = constant(_BESSEL**2 * np.exp(-((_PHASES / 12) ** 2)), np.float32)
+
+_KEPT = 1 - 1 / 100  # of the sums, at each sounding
+_RAYLEIGH_WEIGHT = 0.005  # how firmly the variance is drawn to Rayleigh's, which is 1
+_LEAST_NOISE, _MOST_VARIANCE = 1e-3, 3.0
+
+
+@struct
+class Doppler:
+    """The fit, and its running sums over pairs. `far` is one less the correlation, for each candidate."""
+
+    candidate: int
+    variance: float
+    noise: float
+    pairs: float
+    distance: float
+    far: Floats = array(np.float32, _NUM_DOPPLERS)
+    far_squared: Floats = array(np.float32, _NUM_DOPPLERS)
+    far_by_distance: Floats = array(np.float32, _NUM_DOPPLERS)
+
+
+@struct
+class Filter:
+    """Work arrays, and the weights of the latest `design`."""
+
+    age_ttis: Ints = array(int, TAPS)  # of each sounding, at the time to predict
+    weight: Floats = array(float, TAPS)
+    system: Vector[Floats] = array(float, TAPS, TAPS + 1)
+    fits: Vector[Floats] = array(np.float32, 3, _NUM_DOPPLERS)
+
+
+@inline
+def guess(doppler: Doppler) -> None:
+    """Set out with a walker's channel."""
+    doppler.candidate, doppler.variance, doppler.noise = _FIRST_GUESS, 1.0, 0.05
+
+
+@kernel
+def note_pair(doppler: Doppler, lag_ttis: int, distance: float, is_first: bool) -> None:
+    """Add one of a new sounding's pairs. Near ones count most, as prediction rests on them."""
+    kept, weight = _KEPT if is_first else 1.0, 1.0 if is_first else 0.4
+    doppler.pairs, doppler.distance = kept * doppler.pairs + weight, kept * doppler.distance + weight * distance
+    for first in range(0, _NUM_DOPPLERS, LANES):
+        far = 1.0 - load(_CORRELATION[smaller(lag_ttis, LONGEST_LAG_TTIS)], first)
+        store(doppler.far, first, kept * load(doppler.far, first) + weight * far)
+        store(doppler.far_squared, first, kept * load(doppler.far_squared, first) + weight * far * far)
+        store(doppler.far_by_distance, first, kept * load(doppler.far_by_distance, first) + weight * distance * far)
+
+
+@kernel
+def refit(doppler: Doppler, work: Filter) -> None:
+    """Least squares for each candidate, and then the one that fits best."""
+    errors, variances, noises, least = work.fits[0], work.fits[1], work.fits[2], fill(np.inf)
+    per_pair, mean = 1 / doppler.pairs, doppler.distance / doppler.pairs
+    for first in range(0, _NUM_DOPPLERS, LANES):
+        far, squared = load(doppler.far, first) * per_pair, load(doppler.far_squared, first) * per_pair
+        joint = load(doppler.far_by_distance, first) * per_pair
+        variance = (joint - far * mean + _RAYLEIGH_WEIGHT) / (squared - far * far + _RAYLEIGH_WEIGHT)
+        noise = maximum(mean - minimum(maximum(variance, 0.0), _MOST_VARIANCE) * far, _LEAST_NOISE)
+        noise = minimum(noise, 0.3)
+        variance = minimum(maximum((joint - noise * far + 1e-4) / (squared + 1e-4), 0.0), _MOST_VARIANCE)
+        error = variance * (variance * squared + 2.0 * (noise * far - joint)) + noise * (noise - 2 * mean)
+        error = error + (variance - 1.0) * (variance - 1.0) * 1e-5
+        store(errors, first, error)
+        store(variances, first, variance)
+        store(noises, first, noise)
+        least = minimum(least, error)
+    for first in range(0, _NUM_DOPPLERS, LANES):
+        found = bits(fill(smallest(least)) >= load(errors, first))
+        if found:
+            doppler.candidate = first + lowest_bit(found)
+    doppler.variance, doppler.noise = variances[doppler.candidate], noises[doppler.candidate]
+
+
+@inline
+def _covariance(doppler: Doppler, lag_ttis: int) -> float:
+    return doppler.variance * _CORRELATION[lag_ttis][doppler.candidate] if lag_ttis <= LONGEST_LAG_TTIS else 0.0
+
+
+@kernel
+def design(doppler: Doppler, count: int, work: Filter) -> float:
+    """Fill the weights for soundings of the given ages, youngest first. Returns the variance left."""
+    system, ages, explained = work.system, work.age_ttis, 0.0
+    for row in range(count):
+        for column in range(row, count):
+            system[row][column] = _covariance(doppler, ages[column] - ages[row])
+        system[row][row] += doppler.noise + 0.01 * doppler.variance
+        system[row][TAPS] = _covariance(doppler, ages[row])
+    for row in range(count):  # Gauss's elimination, on the upper half of a symmetric matrix
+        system[row][row] = per_pivot = 1 / larger(system[row][row], _LEAST_NOISE)
+        explained += system[row][TAPS] * system[row][TAPS] * per_pivot
+        for lower in range(row + 1, count):
+            factor = system[row][lower] * per_pivot
+            for column in range(lower, TAPS + 1):
+                system[lower][column] -= factor * system[row][column]
+    for row in range(count - 1, -1, -1):
+        rest = system[row][TAPS]
+        for column in range(row + 1, count):
+            rest -= system[row][column] * work.weight[column]
+        work.weight[row] = rest * system[row][row]
+    return larger(doppler.variance - explained, 0.0)

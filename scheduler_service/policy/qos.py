@@ -1,0 +1,84 @@
+"""The objective `qos`: each flow's weight from its deadline and its guarantee, and the cap on a user's rate.
+
+Every rule is a bounded factor on proportional fairness, so that nothing overflows and no demand
+that cannot be met silences the others. The constants are our choice; docs/qos.md has the rules.
+"""
+
+import math
+
+import numpy as np
+
+from scheduler_service.contract.records import Flow
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.machine import larger, smaller
+from scheduler_service.policy.memory import LEAST_AVERAGE_BPS, Account, FlowAccount
+
+# A block decodes 5 TTIs after its request, and each further try takes 8. Time for two is kept in hand.
+_DELIVERY_TTIS, _RETRY_TTIS = 5, 16
+_URGENCY, _URGENCY_GROWTH = 48.0, 16.0  # when that time is all that is left; its e-folds over a whole budget
+_LAST_CHANCE_GROWTH = 4.0  # its further rise until only the delivery fits
+_OVERDUE_URGENCY = 4.0
+_LIGHT_FLOW_BPS = 500e3  # a flow with time in hand gains no priority from being lighter than this
+
+_DEBT_PER_E_FOLD_S, _MOST_BOOST, _MOST_CREDIT_S = 0.04, 32.0, 0.02
+_MOST_DEBT_S = _DEBT_PER_E_FOLD_S * math.log(_MOST_BOOST)
+_LOSS_ALLOWANCE = 1.02  # granted bits are a little more than delivered ones
+_GUARANTEE_WINDOW_S, _GUARANTEE_MET, _GRACE_S = 2.0, 0.95, 0.5
+
+BULK_BITS = 80_000
+"""A user with more than this waiting takes whatever rate it is given."""
+_BURST_S, _LEAST_BURST_BITS = 0.03, 512.0
+
+
+@kernel
+def flow_weight(flow: Flow, account: FlowAccount, user_bps: float, tti_s: float) -> float:
+    """What stands for one over the user's average rate, for a flow that has data."""
+    weight = 1 / user_bps
+    if flow.delay_budget_ms < np.inf:
+        if not account.busy_ttis:
+            account.recent_bps = smaller(8.0 * flow.buffer_bytes / (_RETRY_TTIS * tti_s), _LIGHT_FLOW_BPS)
+        by_deadline = _urgency(flow, 1e3 * tti_s) / larger(account.recent_bps, LEAST_AVERAGE_BPS)
+        weight = larger(by_deadline, 1 / larger(user_bps, _LIGHT_FLOW_BPS))
+    if 0 < flow.min_rate_bps < np.inf:
+        weight *= math.exp(larger(account.debt_s, 0.0) / _DEBT_PER_E_FOLD_S)
+    return weight
+
+
+@inline
+def _urgency(flow: Flow, tti_ms: float) -> float:
+    """Low while there is time to gather more bytes for one grant, and high once there is not."""
+    left_ttis = (flow.delay_budget_ms - flow.waited_ms) / tti_ms - _DELIVERY_TTIS
+    if flow.waited_ms > 2 * flow.delay_budget_ms:  # its newest bytes are likely late too
+        return _OVERDUE_URGENCY
+    if left_ttis < _RETRY_TTIS:
+        return _URGENCY * (1 + (_LAST_CHANCE_GROWTH - 1) * smaller(1 - left_ttis / _RETRY_TTIS, 1.0))
+    return _URGENCY * math.exp(-_URGENCY_GROWTH * (left_ttis - _RETRY_TTIS) * tti_ms / flow.delay_budget_ms)
+
+
+@kernel
+def settle_flow(flow: Flow, account: FlowAccount, sent_bits: float, tti_s: float, window_ttis: int) -> None:
+    """Book a TTI. One in which the flow had no data counts for nothing, so idleness earns no burst."""
+    account.is_late = flow.buffer_bytes > 0 and flow.waited_ms > flow.delay_budget_ms
+    account.is_below_guarantee = False
+    if not flow.buffer_bytes:
+        return
+    account.busy_ttis += 1
+    account.recent_bps += (sent_bits / tti_s - account.recent_bps) / window_ttis
+    account.average_bps += (sent_bits / tti_s - account.average_bps) * larger(1 / account.busy_ttis, tti_s / _GUARANTEE_WINDOW_S)
+    if 0 < flow.min_rate_bps < np.inf:
+        owed_bits = smaller(_LOSS_ALLOWANCE * flow.min_rate_bps * tti_s, 8.0 * flow.buffer_bytes)
+        debt_s = account.debt_s + (owed_bits - sent_bits) / flow.min_rate_bps
+        account.debt_s = smaller(larger(debt_s, -_MOST_CREDIT_S), _MOST_DEBT_S)
+        is_short = account.average_bps < _GUARANTEE_MET * flow.min_rate_bps and account.debt_s > 0
+        account.is_below_guarantee = is_short and account.busy_ttis * tti_s > _GRACE_S
+    else:
+        account.debt_s = 0.0
+
+
+@inline
+def allowance_bits(account: Account, max_rate_bps: float, elapsed_s: float) -> float:
+    """A token bucket: what a capped user may be granted now, in whole bytes. It waits until half is back."""
+    account.spent_bits = larger(account.spent_bits - max_rate_bps * elapsed_s, 0.0)
+    depth_bits = larger(max_rate_bps * _BURST_S, _LEAST_BURST_BITS)
+    is_rested = account.spent_bits <= depth_bits / 2 and max_rate_bps > 0
+    return 8 * np.floor((depth_bits - account.spent_bits) / 8) if is_rested else 0.0

@@ -1,0 +1,116 @@
+"""How the SNR at use differs from the predicted one, learnt by predicting each sounding from older ones.
+
+The error is measured on the ranges that the prediction made look best, since those get granted.
+Its mean and variance in dB are kept for each width at two horizons, each with the doubt that the
+filter had there. Any other horizon lies between them, by its own doubt.
+"""
+
+import numpy as np
+
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.lanes import LANES, bits, fill, lane_numbers, load, maximum, minimum, smallest, square_root, store, where
+from scheduler_service.native.machine import larger, lowest_bit, smaller
+from scheduler_service.native.structs import Floats, Vector, array, constant, struct
+from scheduler_service.radio.sender import ROW_LENGTH, TRUST_WIDTHS, Trust
+from scheduler_service.radio.units import DB_PER_OCTAVE, decibels, linear_lanes
+
+_NUM_WIDTHS, _NUM_OCTAVES = len(TRUST_WIDTHS), 7  # errors are measured at 1, 2, 4 ... 64 RBs
+_OCTAVES = np.log2(TRUST_WIDTHS)
+_NEARNESS = constant([np.maximum(1 - abs(_OCTAVES - octave), 0) for octave in range(_NUM_OCTAVES)], np.float32)
+_AT_OR_ABOVE = constant([np.clip(_OCTAVES - octave + 1, 0, 1) for octave in range(_NUM_OCTAVES)], np.float32)
+_RAYLEIGH_BIAS_DB = -2.5
+_RAYLEIGH_VARIANCE = constant(31 / np.sqrt(TRUST_WIDTHS), np.float32)  # in dB squared; a rough guess for wide ranges
+_SOUNDINGS_RECALLED, _GUESSES = 100, 2
+_LARGEST_ERROR_DB = 20.0
+_WATERFALL_VARIANCE = constant(0.05 + 0.6 / np.array(TRUST_WIDTHS), np.float32)  # a block's own luck at a known SNR
+_HALF_FAIL_DB = 0.4  # how far under a threshold, which is for 10% errors, half of the blocks fail
+
+
+@struct
+class Errors:
+    """At one horizon."""
+
+    count: int
+    doubt: float  # the variance that the filter left, in units of the mean gain squared
+    bias_db: Floats = array(np.float32, _NUM_WIDTHS)
+    variance: Floats = array(np.float32, _NUM_WIDTHS)
+
+
+@struct
+class Windows:
+    """Work arrays: the predicted and the true noise of each range, and the errors found."""
+
+    noise: Vector[Floats] = array(np.float32, 2, ROW_LENGTH + 64)
+    error_db: Floats = array(np.float32, _NUM_WIDTHS)
+    square: Floats = array(np.float32, _NUM_WIDTHS)
+
+
+@inline
+def guess_errors(errors: Errors, doubt: float) -> None:
+    """Set out from Rayleigh fading's figures."""
+    errors.doubt, errors.bias_db[:] = doubt, _RAYLEIGH_BIAS_DB * doubt
+    for first in range(0, _NUM_WIDTHS, LANES):
+        store(errors.variance, first, load(_RAYLEIGH_VARIANCE, first) * doubt)
+
+
+@kernel
+def learn_errors(errors: Errors, doubt: float, predicted: Floats, heard: Floats, num_rbs: int, power_mw: float, work: Windows) -> None:
+    """Compare a prediction with the sounding that came."""
+    if not errors.count:
+        guess_errors(errors, smaller(doubt, 1.0))
+    for rb in range(0, num_rbs, LANES):
+        store(work.noise[0], rb, 1.0 / (1.0 + power_mw * load(predicted, rb)))
+        store(work.noise[1], rb, 1.0 / (1.0 + power_mw * load(heard, rb)))
+    work.error_db[:] = work.square[:] = 0.0
+    for octave in range(_NUM_OCTAVES):
+        width = 1 << octave
+        num_starts, is_last = num_rbs - width + 1, 2 * width > num_rbs or octave == _NUM_OCTAVES - 1
+        span = smaller(LANES, num_starts + 1 >> 1)
+        first = errors.count * 7 % (num_starts - span + 1)
+        one = _error_db(work, first, span, width)
+        other = _error_db(work, (first + (num_starts >> 1)) % (num_starts - span + 1), span, width)
+        for lane in range(0, _NUM_WIDTHS, LANES):
+            share, bias_db = load((_AT_OR_ABOVE if is_last else _NEARNESS)[octave], lane), load(errors.bias_db, lane)
+            square = ((one - bias_db) * (one - bias_db) + (other - bias_db) * (other - bias_db)) * 0.5
+            store(work.error_db, lane, load(work.error_db, lane) + share * ((one + other) / 2))
+            store(work.square, lane, load(work.square, lane) + share * square)
+        if is_last:
+            break
+        for side in range(2):
+            for rb in range(0, num_starts - width, LANES):
+                store(work.noise[side], rb, load(work.noise[side], rb) + load(work.noise[side], rb + width))
+    errors.count += 1
+    rate = 1 / smaller(errors.count + _GUESSES, _SOUNDINGS_RECALLED)
+    errors.doubt += rate * (doubt - errors.doubt)
+    for lane in range(0, _NUM_WIDTHS, LANES):
+        store(errors.bias_db, lane, (1 - rate) * load(errors.bias_db, lane) + rate * load(work.error_db, lane))
+        store(errors.variance, lane, (1 - rate) * (load(errors.variance, lane) + rate * load(work.square, lane)))
+
+
+@kernel
+def _error_db(work: Windows, first: int, span: int, width: int) -> float:
+    """That of the range with the best prediction, among some starts."""
+    noise = where(fill(span) > lane_numbers(), load(work.noise[0], first), np.inf)
+    start = first + lowest_bit(bits(fill(smallest(noise)) >= noise))
+    predicted, heard = work.noise[0][start], work.noise[1][start]
+    ratio = larger(width - heard, 1e-6) * predicted / (larger(width - predicted, 1e-6) * heard)
+    return larger(smaller(decibels(ratio), _LARGEST_ERROR_DB), -_LARGEST_ERROR_DB)
+
+
+@kernel
+def set_trust(near: Errors, far: Errors, doubt: float, correction_db: float, least_spreads: float, trust: Trust) -> None:
+    """For a prediction with this doubt."""
+    near_share, far_share = doubt / larger(near.doubt, 1e-6), 0.0
+    if doubt > larger(far.doubt, near.doubt):
+        near_share, far_share = 0.0, doubt / larger(far.doubt, 1e-6)
+    elif doubt > near.doubt:
+        far_share = (doubt - near.doubt) / (far.doubt - near.doubt)
+        near_share = 1 - far_share
+    for lane in range(0, _NUM_WIDTHS, LANES):
+        bias_db = near_share * load(near.bias_db, lane) + far_share * load(far.bias_db, lane)
+        bias_db = maximum(minimum(bias_db, 6.0), -10.0) + (correction_db + _HALF_FAIL_DB)
+        variance = near_share * load(near.variance, lane) + far_share * load(far.variance, lane)
+        spread_db = square_root(minimum(variance, 40.0) + load(_WATERFALL_VARIANCE, lane))
+        store(trust.bias_octaves, lane, bias_db * (1 / DB_PER_OCTAVE))
+        store(trust.spreads_per_octave, lane, DB_PER_OCTAVE / spread_db)
+        store(trust.offset, lane, linear_lanes(maximum(bias_db - least_spreads * spread_db, -100.0)))

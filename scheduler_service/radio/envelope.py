@@ -1,0 +1,107 @@
+"""A smooth ceiling on a user's worth, cheap enough to try on every range: no look-up, and no branch.
+
+With x = log2(1 + SNR * offset), a width's payloads lie under the parabola of its `link.Envelope`.
+A user's own ceiling is that, times the worth of a bit. The logarithm is read off two floats' bits.
+"""
+
+import numpy as np
+
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.lanes import LANES, ROUGH_LOG_ERROR, Lanes, fill, load, maximum, minimum, rough_log2_ratio, store, where
+from scheduler_service.native.machine import larger
+from scheduler_service.native.structs import constant
+from scheduler_service.radio.least_power import power_ceilings
+from scheduler_service.radio.link import Link
+from scheduler_service.radio.noise import regulariser_of
+from scheduler_service.radio.sender import TRUST_OF_WIDTH, TRUST_WIDTHS, Band, Sender, highest_power_mw
+from scheduler_service.radio.snr import WORTH_LENIENCE
+from scheduler_service.radio.units import DB_PER_OCTAVE, linear_lanes, log2_lanes
+from scheduler_service.radio.worth import share_per_try
+from scheduler_service.solver.problem import FORBIDDEN
+
+ROUNDED_UP = 1 + 1e-5  # covers a few operations in float32
+TINY = 1e-37  # and this their underflow
+_SHORT_FLOW_BITS = 2000
+_BACK_OFFS = (0.0, 0.15, 0.3, 0.5, 0.75, 1.05, 1.4, 1.9, 2.6)  # in spreads, beyond what `max_bler` demands
+_BACK_OFF_SPREADS = constant([*_BACK_OFFS, 100], float)
+
+
+@inline
+def parabola(base: Lanes, slope: Lanes, curve: Lanes, scaled_width: Lanes, per_noise: Lanes, noise: Lanes, least_x: Lanes) -> Lanes:
+    """The ceiling at this noise. ``(scaled_width + per_noise * noise) / noise`` is 1 + SNR * offset."""
+    x = rough_log2_ratio(scaled_width + per_noise * noise, noise) + ROUGH_LOG_ERROR
+    return where(x >= least_x, base + x * (slope + x * curve), FORBIDDEN)
+
+
+@inline
+def line_over_flows(sender: Sender) -> tuple[float, float]:
+    """A line that the worth of any bits lies under: its slope is the steepest of the last flow and the long ones."""
+    head_start, per_bit = 0.0, sender.flow_weight[sender.num_flows - 1]
+    for flow in range(sender.num_flows - 1):
+        per_bit = larger(per_bit, sender.flow_weight[flow] if sender.flow_bits[flow] > _SHORT_FLOW_BITS else 0.0)
+    for flow in range(sender.num_flows - 1):
+        head_start += (sender.flow_weight[flow] - per_bit) * sender.flow_bits[flow] if sender.flow_weight[flow] > per_bit else 0.0
+    return head_start, per_bit
+
+
+@inline
+def _fit_to_user(band: Band, link: Link, sender: Sender) -> None:
+    """Fill `band.own` with the user's parabolas, by index of width."""
+    own, envelope, band.has_parabolas = band.own, link.envelope, True
+    head_start, per_bit = line_over_flows(sender)
+    count = link.index_of[band.num_rbs] + 1
+    least_share = share_per_try(link.least_spreads - 0.01) if link.is_goodput else 1.0
+    if link.is_goodput:
+        _discount_by_trust(band, link, sender, count)
+    for first in range(0, count, LANES):
+        discount = load(own.slope, first) if link.is_goodput else fill(1.0)
+        base = load(envelope.base, first)
+        base = where(base > 0.0, base, base * least_share) * per_bit + head_start
+        store(own.base, first, base + (maximum(base, 0.0 - base) * (ROUNDED_UP - 1) + TINY))
+        store(own.slope, first, load(envelope.slope, first) * discount * (per_bit * ROUNDED_UP) + TINY)
+        store(own.curve, first, load(envelope.curve, first) * discount * (per_bit * ROUNDED_UP))
+        most = minimum(load(envelope.most_bits, first) * per_bit + head_start, sender.most_worth)
+        store(own.most_worth, first, most * (1 + 2.0**-22) + TINY)
+        offset = load(own.offset, first) if link.is_goodput else fill(sender.offset)
+        store(own.offset, first, offset * (WORTH_LENIENCE * ROUNDED_UP))
+
+
+@inline
+def _discount_by_trust(band: Band, link: Link, sender: Sender, count: int) -> None:
+    """Under `goodput`: put each width's offset in `own.offset`, and in `own.slope` the most that can be expected.
+
+    A block further below the ceiling gets through more often, but x shrinks at least as it does at
+    the user's best SNR.
+    """
+    own, trust, best_snr = band.own, sender.trust, highest_power_mw(sender, 1) * sender.best_gain
+    for lane in range(0, len(TRUST_WIDTHS), LANES):
+        snr = minimum(maximum(load(trust.offset, lane) * best_snr, 0.05), 1e30)
+        spread_db, per_x, most = DB_PER_OCTAVE / load(trust.spreads_per_octave, lane), 1.001 / log2_lanes(1.0 + snr), fill(0.0)
+        for step in range(len(_BACK_OFFS)):
+            shrunk = log2_lanes(1.0 + snr * linear_lanes(spread_db * -_BACK_OFF_SPREADS[step])) * per_x + 1e-3
+            most = maximum(most, shrunk * share_per_try(link.least_spreads + _BACK_OFF_SPREADS[step + 1]))
+        store(own.curve, lane, minimum(most, 1.0))
+    for index in range(count):
+        trusted_as = TRUST_OF_WIDTH[int(link.envelope.width[index])]
+        own.slope[index], own.offset[index] = own.curve[trusted_as], trust.offset[trusted_as]
+
+
+@kernel
+def bound_rows(band: Band, link: Link, sender: Sender) -> None:
+    """After `turn_to`, lower `best_worth` to what the floors under each row's noise allow."""
+    if not (band.has_parabolas or band.seeks_least_power):
+        _fit_to_user(band, link, sender)
+    own, regulariser = band.own, regulariser_of(band)
+    for first in range(0, link.index_of[band.num_rbs] + 1, LANES):
+        width, noise = load(link.envelope.width, first), load(sender.least_noise, first)
+        power_mw = minimum(sender.max_power_mw * load(link.envelope.per_width, first), sender.peak_mw)
+        if band.seeks_least_power:
+            mean_gain = sender.best_gain * (1.0 + 1e-6 - noise * load(link.envelope.per_width, first))
+            worth = power_ceilings(link, sender, width, load(link.envelope.least_threshold, first) / sender.offset, power_mw, mean_gain)
+        else:
+            noise = maximum(noise, width / (regulariser + power_mw * (sender.best_gain * ROUNDED_UP)))
+            offset, least_x = load(own.offset, first), load(link.envelope.least_x, first)
+            terms = load(own.base, first), load(own.slope, first), load(own.curve, first)
+            worth = parabola(terms[0], terms[1], terms[2], offset * width, 1.0 - offset * regulariser, noise, least_x)
+            worth = minimum(worth, load(own.most_worth, first))
+        store(sender.best_worth, first, minimum(worth, load(sender.best_worth, first)))

@@ -1,0 +1,128 @@
+"""A ceiling on the SNR of every range of one width, from one user's running sum of noise.
+
+An RB's noise is 1 / (1 + power * gain), and a range's SNR is its width over its noise, less 1. The
+power is the highest that the width allows. ZF, which is never above MMSE, takes a small number in
+place of both ones. Under `min_power` an RB's noise is what its gain lacks of the best, and the
+ceiling is on the mean gain.
+
+Noise only grows with the width, so what is learnt of narrow ranges rules out wide ones unseen.
+"""
+
+import numpy as np
+
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.lanes import (
+    LANES,
+    fill,
+    lane_numbers,
+    last_lane,
+    load,
+    maximum,
+    minimum,
+    rounded,
+    running_total,
+    smallest,
+    store,
+)
+from scheduler_service.native.machine import larger, smaller
+from scheduler_service.native.structs import Floats
+from scheduler_service.radio.link import Link
+from scheduler_service.radio.sender import Band, Sender, highest_power_mw
+from scheduler_service.radio.snr import QUICK_ERROR
+
+_ZERO_FORCING_REGULARISER = 1 / 64
+_FIRST_SUM = LANES - 1  # puts the sums that are stored together on a cache line
+_OUTSIDE = 1e30  # the noise of an RB beyond the band
+_ROUNDED_DOWN = 1 - 2.0**-22
+
+
+@inline
+def regulariser_of(band: Band) -> float:
+    """What stands for both ones."""
+    return _ZERO_FORCING_REGULARISER if band.is_zero_forcing else 1.0
+
+
+@inline
+def turn_to(band: Band) -> None:
+    """Forget the running sum, before work on another user."""
+    band.summed_power_mw, band.has_parabolas = 0.0, False
+
+
+@inline
+def noise_error(band: Band, width: int) -> float:
+    """After `scan_row`, the most by which float32 can have moved a range's noise."""
+    return band.noise_before[_FIRST_SUM + band.num_rbs] * (1.2e-6 + 8e-9 * width) + 2e-7 * width * band.seeks_least_power
+
+
+@inline
+def sums_for(band: Band, sender: Sender, width: int) -> Floats:
+    """The noise before each RB boundary, at this width's power."""
+    is_peak_limited = sender.peak_mw * width <= sender.max_power_mw  # mostly so, and then nothing waits for a division
+    power_mw = 1.0 if band.seeks_least_power else sender.peak_mw if is_peak_limited else highest_power_mw(sender, width)
+    if power_mw != band.summed_power_mw:
+        _sum_noise(band, sender, power_mw)
+    return band.noise_before[_FIRST_SUM:]
+
+
+@inline
+def raise_floor(sender: Sender, index: int, noise: float) -> None:
+    """No range of this row has less noise."""
+    sender.least_noise[index] = larger(noise * _ROUNDED_DOWN, sender.least_noise[index])
+
+
+@kernel
+def scan_row(band: Band, sender: Sender, index: int, width: int) -> None:
+    scan_row_inline(band, sender, index, width)
+
+
+@inline
+def scan_row_inline(band: Band, sender: Sender, index: int, width: int) -> float:
+    """Fill `band.noise`, and raise the floor under it, which is returned."""
+    least, sums = fill(np.inf), sums_for(band, sender, width)
+    for start in range(0, band.num_rbs - width + 1, LANES):
+        noise = load(sums, start + width) - load(sums, start)
+        store(band.noise, start, noise)
+        least = minimum(least, noise)
+    floor = smallest(least) - noise_error(band, width)
+    raise_floor(sender, index, floor)
+    return floor
+
+
+@kernel
+def _sum_noise(band: Band, sender: Sender, power_mw: float) -> None:
+    sums, regulariser, gains, per_best = fill(0.0), regulariser_of(band), sender.gains, 1 / sender.best_gain
+    for rb in range(0, band.num_rbs, LANES):
+        if band.seeks_least_power:
+            noise = 1.0 - load(gains, rb) * per_best
+        else:
+            noise = 1.0 / (regulariser + power_mw * load(gains, rb))
+        sums = running_total(noise) + last_lane(sums)
+        store(band.noise_before, LANES + rb, sums)
+    store(band.noise_before, LANES + band.num_rbs, (lane_numbers() + 1.0) * _OUTSIDE)
+    band.summed_power_mw = power_mw
+
+
+@kernel
+def pass_on_floor(band: Band, link: Link, sender: Sender, index: int) -> None:
+    """A wider range holds several of this row side by side, and narrower ones in what is left."""
+    part = link.index_of[larger(link.rungs[index].width >> 2, 1)]
+    width, part_width = link.rungs[index].width, link.rungs[part].width
+    noise, part_noise = sender.least_noise[index] * _ROUNDED_DOWN, sender.least_noise[part] * _ROUNDED_DOWN
+    for first in range(index // LANES * LANES, link.index_of[band.num_rbs] + 1, LANES):
+        wider = load(link.envelope.width, first)
+        count = rounded(wider * (1 / width) + (0.5 / width - 0.5))
+        parts = rounded((wider - count * width) * (1 / part_width) + (0.5 / part_width - 0.5))
+        store(sender.least_noise, first, maximum(count * noise + parts * part_noise, load(sender.least_noise, first)))
+
+
+@inline
+def snr_ceiling(band: Band, sender: Sender, width: int, noise: float) -> float:
+    """For a range with at least this noise."""
+    at_best_gain = highest_power_mw(sender, width) * sender.best_gain
+    return smaller(width / larger(noise, 1e-300) - regulariser_of(band), at_best_gain) * (1 + 2 * QUICK_ERROR)
+
+
+@inline
+def gain_ceiling(sender: Sender, width: int, noise: float) -> float:
+    """Under `min_power`, the highest mean gain of a range with at least this noise."""
+    return sender.best_gain * (1 + 1e-6 - noise / width)

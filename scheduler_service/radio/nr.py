@@ -1,0 +1,70 @@
+"""The tables and rules of NR's uplink with transform precoding."""
+
+import csv
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+
+from scheduler_service.contract.limits import McsTable
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.machine import highest_bit, larger
+from scheduler_service.native.structs import Array, constant
+
+_MAX_CODE_RATE_PCT = 95  # TS 38.214 5.1.3 has it for the downlink; srsRAN keeps it in the uplink too
+_MARGIN_DB = 2.0  # for a real receiver; our choice
+_RATE_UNIT = 2048  # two of the code rates are halves of 1/1024
+_LARGEST_SMALL_BITS, _CRC_BITS = 3824, 24
+
+
+def _column(name: str) -> Array:
+    """By `mcs_table`, `pi2_bpsk` and MCS: TS 38.214 Tables 6.1.4.1-1, 5.1.3.1-2 and 6.1.4.1-2."""
+    columns: dict[str, list[float]] = {}
+    for row in csv.DictReader(Path(__file__).with_name("nr_mcs.csv").read_text().splitlines()):
+        columns.setdefault(row["table"], []).append(float(row[name]))
+    return np.array([[columns[each], columns.get(f"{each}_pi2bpsk", columns[each])] for each in get_args(McsTable)])
+
+
+BITS_PER_SYMBOL = constant(_column("modulation_order"), np.int8)
+CODE_RATE = constant(_column("code_rate_x1024") * (_RATE_UNIT / 1024), np.int16)
+# An estimate: 10% block errors on AWGN, from Sionna's tables.
+DEFAULT_SNR_DB = constant(np.maximum.accumulate(_column("snr_db") + _MARGIN_DB, axis=-1), float)
+# TS 38.101-1 Table 6.2.2-1, without boosting: by whether the range is not inner, and by modulation.
+MPR_DB = ((0, 0, 1, 2.5, 4.5), (0.5, 1, 2, 2.5, 4.5))
+
+# TS 38.214 Table 5.1.3.2-1: by bytes, the least size that holds them.
+_SMALL_SIZES = np.loadtxt(Path(__file__).with_name("nr_tbs_small.csv"), int, delimiter=",", skiprows=1)[:, 1]
+_SMALL_TBS_BITS = constant(_SMALL_SIZES[_SMALL_SIZES.searchsorted(range(0, _LARGEST_SMALL_BITS + 1, 8))], np.int16)
+
+
+@kernel
+def block_size(elements: int, bits_per_symbol: int, code_rate: int) -> tuple[int, int]:
+    """The bits of a transport block, and of its CRCs (TS 38.214 5.1.3.2), in integers throughout."""
+    scaled_bits = elements * bits_per_symbol * code_rate
+    if scaled_bits <= _LARGEST_SMALL_BITS * _RATE_UNIT:
+        whole_bits = scaled_bits // _RATE_UNIT
+        shift = larger(3, highest_bit(whole_bits) - 6)
+        return _SMALL_TBS_BITS[whole_bits >> shift << shift >> 3], 16
+    scaled_bits -= _CRC_BITS * _RATE_UNIT
+    shift = highest_bit(scaled_bits // _RATE_UNIT) - 5
+    rounded_bits = larger(3840, ((scaled_bits >> shift) + _RATE_UNIT // 2) // _RATE_UNIT << shift)  # halves go up
+    with_crc, blocks = rounded_bits + _CRC_BITS, 1
+    if 4 * code_rate <= _RATE_UNIT:
+        blocks = (with_crc + 3815) // 3816
+    elif rounded_bits > 8424:
+        blocks = (with_crc + 8423) // 8424
+    size = (with_crc + 8 * blocks - 1) // (8 * blocks) * 8 * blocks - _CRC_BITS
+    return size, _CRC_BITS * (1 + blocks if blocks > 1 else 1)
+
+
+@inline
+def is_decodable(bits_with_crcs: int, coded_bits: int) -> bool:
+    """Whether the code rate is low enough."""
+    return 100 * bits_with_crcs <= _MAX_CODE_RATE_PCT * coded_bits
+
+
+@inline
+def is_inner(num_rbs: int, start: int, width: int) -> bool:
+    """Whether a range lies far enough from the channel's edges for the lower MPR (TS 38.101-1 6.2.2)."""
+    guard = larger(1, width >> 1)
+    return guard <= start <= num_rbs - guard - width and width <= num_rbs + 1 >> 1

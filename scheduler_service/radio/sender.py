@@ -1,0 +1,137 @@
+"""One TTI's band, and each user as the radio model sees it."""
+
+import numpy as np
+
+from scheduler_service.contract.limits import MAX_FLOWS, MAX_RBS
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.lanes import LANES, bits, fill, largest, load, maximum, padded, store
+from scheduler_service.native.machine import lowest_bit, smaller
+from scheduler_service.native.structs import Floats, array, constant, span, struct
+from scheduler_service.radio.link import BY_WIDTH, Rungs
+from scheduler_service.radio.units import linear_lanes
+
+ROW_LENGTH = padded(MAX_RBS + 1)
+MAX_STEPS = 30
+TRUST_WIDTHS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96)
+"""Under `goodput`, a range is trusted as the widest of these that is within its width."""
+TRUST_OF_WIDTH = constant(np.searchsorted(TRUST_WIDTHS, range(MAX_RBS + 1), "right") - 1, np.int8)
+
+
+@struct
+class Parabolas:
+    """By index of width, the ceiling on one user's worth: see `envelope`."""
+
+    base: Floats = array(np.float32, BY_WIDTH)
+    slope: Floats = array(np.float32, BY_WIDTH)
+    curve: Floats = array(np.float32, BY_WIDTH)
+    offset: Floats = array(np.float32, BY_WIDTH)
+    most_worth: Floats = array(np.float32, BY_WIDTH)
+
+
+@struct
+class Stairs:
+    """The steps of the row in hand, from the top: see `stairs`."""
+
+    worth: Floats = array(float, MAX_STEPS)
+    ceiling: Floats = array(np.float32, MAX_STEPS + 2)
+    most_noise: Floats = array(np.float32, MAX_STEPS + 2)  # a range with more is below the step
+    clear_noise: Floats = array(np.float32, MAX_STEPS)  # one with no more is surely on it, or above
+    step_of_start: Floats = array(np.float32, ROW_LENGTH)
+
+
+@struct
+class Band:
+    """What all users share, and work arrays for the one in hand."""
+
+    num_rbs: int
+    is_zero_forcing: bool
+    seeks_least_power: bool
+    summed_power_mw: float  # that of `noise_before`; 0 if those are not this user's
+    with_uci: Rungs
+    has_parabolas: bool
+    own: Parabolas
+    stairs: Stairs
+    noise_before: Floats = array(np.float32, LANES + ROW_LENGTH)  # see `noise`
+    noise: Floats = array(np.float32, ROW_LENGTH)  # by start, for the width in hand
+    power_mw: Floats = array(np.float32, ROW_LENGTH)  # likewise, under `min_power`
+    enough_by: Floats = array(np.float32, ROW_LENGTH)  # see `screening`
+    exact_gains: Floats = array(float, MAX_RBS)
+
+
+@struct
+class Trust:
+    """Under `goodput`, how the SNR at use lies about the predicted one, for each of `TRUST_WIDTHS`."""
+
+    offset: Floats = array(np.float32, len(TRUST_WIDTHS))  # the SNR times this is missed in `max_bler` of uses
+    bias_octaves: Floats = array(np.float32, len(TRUST_WIDTHS))
+    spreads_per_octave: Floats = array(np.float32, len(TRUST_WIDTHS))
+
+
+@struct
+class Sender:
+    """The vectors of gains are padded with zeros to whole lanes."""
+
+    gains: Floats = span(np.float32)  # linear: those reported, or under `goodput` those predicted
+    least_noise: Floats = span(np.float32)  # by index of width, a floor under any range's noise
+    best_worth: Floats = span(np.float32)  # likewise, a ceiling over any range's worth
+    best_gain: float
+    max_power_mw: float
+    peak_mw: float  # the highest, if each RB has its own
+    lowest_peak_mw: float
+    offset: float  # linear; from `crc_ok`
+    allowed: int  # the schemes of its modulations
+    max_tbs_bits: float
+    uci_symbols: int
+    room_bits: float  # all that it has to send
+    most_worth: float  # of any grant
+    target_bits: float
+    bonus: float
+    num_flows: int
+    flow_weight: Floats = array(float, MAX_FLOWS)  # the worth of a bit
+    flow_bits: Floats = array(float, MAX_FLOWS)
+    gains_db: Floats = span(np.float32)  # as reported
+    peaks_mw: Floats = span(float)
+    trust: Trust
+
+
+@kernel
+def convert_gains(gains_db: Floats, num_rbs: int, gains: Floats) -> float:
+    """Fill the linear gains, and return the best."""
+    for rb in range(0, num_rbs, LANES):
+        store(gains, rb, linear_lanes(load(gains_db, rb)))
+    return pad_gains(gains, num_rbs)
+
+
+@inline
+def pad_gains(gains: Floats, num_rbs: int) -> float:
+    """Put zeros behind the gains, and return the best."""
+    store(gains, num_rbs, fill(0.0))
+    best = fill(0.0)
+    for rb in range(0, num_rbs, LANES):
+        best = maximum(best, load(gains, rb))
+    return largest(best)
+
+
+@inline
+def best_rb(sender: Sender) -> int:
+    """The first RB that has the best gain."""
+    rb = 0
+    while not bits(load(sender.gains, rb) >= sender.best_gain):
+        rb += LANES
+    return rb + lowest_bit(bits(load(sender.gains, rb) >= sender.best_gain))
+
+
+@inline
+def highest_power_mw(sender: Sender, width: int) -> float:
+    """The most power per RB on any range of this width."""
+    return smaller(sender.peak_mw, sender.max_power_mw / width)
+
+
+@inline
+def most_power_mw(sender: Sender, start: int, width: int, share_left: float) -> float:
+    """The most power per RB on a range, if MPR leaves this share of the total."""
+    power_mw = smaller(sender.peak_mw, sender.max_power_mw * share_left / width)
+    if power_mw > sender.lowest_peak_mw:
+        for rb in range(start, start + width):
+            power_mw = smaller(power_mw, sender.peaks_mw[rb])
+    return power_mw

@@ -1,0 +1,119 @@
+"""Pose one TTI's problem: who contends for new grants, and what the objective makes their bits worth."""
+
+import math
+
+import numpy as np
+
+from scheduler_service.contract import limits
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.machine import larger, smaller
+from scheduler_service.policy import qos
+from scheduler_service.policy.memory import Memory
+from scheduler_service.radio.ranges import narrowest_range
+from scheduler_service.radio.sender import Sender
+from scheduler_service.radio.worth import worth_of_bits
+from scheduler_service.scheduling.recall import buffer_bits
+from scheduler_service.scheduling.work import Work, contender, link_of
+from scheduler_service.solver.driver import pose
+
+_LEAST_RELATIVE_WEIGHT, _LEAST_FLOW_WEIGHT = 1e-200, 1e-90
+_TYPICAL_BITS = 1000.0
+
+
+@kernel
+def pose_problem(work: Work, memory: Memory) -> None:
+    """After the retransmissions, fill the solver's problem with the users whom some free range can serve."""
+    request, roll, problem, link = work.request, work.roll, work.solver.problem, link_of(work)
+    weight_unit, count = 0.0, 0
+    for place in range(request.num_users):
+        weight_unit = larger(weight_unit, request.users[place].weight if _contends(work, place) else 0.0)
+    if request.objective == limits.QOS:
+        _welcome_newcomers(work, memory)
+    for place in range(request.num_users):
+        sender = work.senders[place]
+        sender.room_bits = _room_bits(work, memory, place)
+        if not (_contends(work, place) and sender.room_bits > 0 and problem.num_free_rbs):
+            continue
+        _weigh(work, memory, place, larger(request.users[place].weight / weight_unit, _LEAST_RELATIVE_WEIGHT))
+        narrowest = narrowest_range(work.band, link, sender, problem.free_run)
+        if narrowest.width:
+            roll.place[count], roll.narrowest_start[count] = place, narrowest.start
+            problem.narrowest[count], problem.bonus[count] = narrowest.width, sender.bonus
+            count += 1
+        else:
+            work.answer.outcome[place] = limits.CHANNEL_TOO_WEAK
+    problem.num_users, problem.num_widths = count, link.index_of[request.num_rbs] + 1
+    for index in range(problem.num_widths):
+        problem.widths[index] = link.rungs[index].width
+    work.outcome.unit = -1.0 if work.band.seeks_least_power else weight_unit * _normalise(work)
+    pose(work.solver)
+
+
+@inline
+def _contends(work: Work, place: int) -> bool:
+    return work.roll.waiting_bits[place] > 0 and not work.request.users[place].retransmission.rb_count
+
+
+@inline
+def _welcome_newcomers(work: Work, memory: Memory) -> None:
+    """Under `qos` a newcomer starts level with the users who have full buffers, and so takes no burst."""
+    total_bps, count = 0.0, 0
+    for place in range(work.request.num_users):
+        slot = work.roll.slot[place]
+        if memory.accounts[slot].is_open and work.roll.waiting_bits[place] > qos.BULK_BITS:
+            total_bps, count = total_bps + memory.average_bps[slot], count + 1
+    for place in range(work.request.num_users):
+        slot = work.roll.slot[place]
+        if count and not memory.accounts[slot].is_open:
+            memory.average_bps[slot] = larger(memory.average_bps[slot], total_bps / count)
+
+
+@inline
+def _room_bits(work: Work, memory: Memory, place: int) -> float:
+    max_rate_bps, waiting_bits = work.request.users[place].max_rate_bps, work.roll.waiting_bits[place]
+    if max_rate_bps == np.inf:
+        return waiting_bits
+    elapsed_s = (1 + work.roll.absent_ttis[place]) * link_of(work).tti_s
+    return smaller(waiting_bits, qos.allowance_bits(memory.accounts[work.roll.slot[place]], max_rate_bps, elapsed_s))
+
+
+@inline
+def _weigh(work: Work, memory: Memory, place: int, weight: float) -> None:
+    """The policy: all that an objective decides is what each flow's bits are worth, or the bonus."""
+    request, sender, slot, tti_s = work.request, work.senders[place], work.roll.slot[place], link_of(work).tti_s
+    user, average_bps = request.users[place], memory.average_bps[slot]
+    if request.objective == limits.MIN_POWER:
+        sender.bonus, sender.target_bits = math.exp(sender.max_power_mw / 1e3), user.target_rate_bps * tti_s
+        sender.most_worth, sender.num_flows = 0.0, 0
+        return
+    by_objective = 1.0 if request.objective == limits.WEIGHTED_RATE else 1 / average_bps
+    sender.bonus, sender.flow_weight[0], sender.num_flows = 0.0, weight / tti_s * by_objective, not user.num_flows
+    for number in range(user.num_flows):
+        flow = request.flows[user.first_flow + number]
+        if flow.buffer_bytes:
+            if request.objective == limits.QOS:
+                by_objective = qos.flow_weight(flow, memory.accounts[slot].flows[number], average_bps, tti_s)
+            sender.flow_weight[sender.num_flows] = weight / tti_s * by_objective * larger(flow.weight, _LEAST_FLOW_WEIGHT)
+            sender.flow_bits[sender.num_flows] = buffer_bits(flow.buffer_bytes)
+            sender.num_flows += 1
+
+
+@inline
+def _normalise(work: Work) -> float:
+    """Scale the weights so that worths are of the order of 1, and return the scale."""
+    unit = 0.0
+    for user in range(work.solver.problem.num_users):
+        sender = contender(work, user)
+        for flow in range(sender.num_flows):
+            unit = larger(unit, sender.flow_weight[flow] * _TYPICAL_BITS)
+    for user in range(work.solver.problem.num_users):
+        _rescale(contender(work, user), 1 / unit, link_of(work).header_bits)
+    return unit
+
+
+@inline
+def _rescale(sender: Sender, factor: float, header_bits: int) -> None:
+    for flow in range(sender.num_flows):
+        sender.flow_weight[flow] = larger(sender.flow_weight[flow] * factor, 1e-300)
+    most_bits = smaller(sender.room_bits, sender.max_tbs_bits - header_bits)
+    sender.most_worth = worth_of_bits(sender, most_bits) if most_bits < np.inf else np.inf

@@ -1,0 +1,143 @@
+"""Run the solver on a TTI: answer its calls for a screen, and give it allocations to set out from."""
+
+import numpy as np
+
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.lanes import LANES
+from scheduler_service.native.machine import larger
+from scheduler_service.policy.memory import Memory
+from scheduler_service.radio import noise
+from scheduler_service.radio.ranges import ceiling_of, worth_of
+from scheduler_service.radio.screening import screen_user, seed_user
+from scheduler_service.radio.envelope import bound_rows
+from scheduler_service.scheduling.baselines import round_robin
+from scheduler_service.scheduling.polish import fill_gaps, trim_ranges
+from scheduler_service.scheduling.work import Work, contender, link_of
+from scheduler_service.solver import clock, driver, screen
+from scheduler_service.solver.opening import choose_probes
+from scheduler_service.solver.packing import MAX_PACKED_USERS, NEVER, pack_most_users
+from scheduler_service.solver.problem import FORBIDDEN, grant, keep_better
+from scheduler_service.solver.state import may_go_on
+
+_SHORT_BITS = 1000
+
+
+@kernel
+def optimise(work: Work, memory: Memory) -> None:
+    """Leave the best allocation in `solver.incumbent`. It is never worse than round robin's."""
+    solver, problem = work.solver, work.solver.problem
+    if not problem.grant_limit:
+        driver.pass_over(solver, memory.warm)
+        return
+    round_robin(work, memory.num_ttis)
+    keep_better(problem, solver.trial, solver.incumbent)
+    _offer_last_allocation(work, memory)
+    if problem.has_bonus and problem.num_users <= MAX_PACKED_USERS and may_go_on(solver, 0):
+        _settle_grant_count(work)
+    _probe(work, memory)
+    driver.set_out(solver, memory.warm)
+    while True:
+        _screen(work, memory)
+        if not driver.advance(solver):
+            break
+        if problem.has_bonus:
+            fill_gaps(work, solver.incumbent)
+    driver.finish(solver, memory.warm)
+
+
+@kernel
+def tidy(work: Work) -> None:
+    """No grant is wider than it needs to be, and given time no RB that somebody could use is idle."""
+    trim_ranges(work, work.solver.incumbent)
+    if work.solver.rounds or work.solver.problem.has_bonus or may_go_on(work.solver, 0):
+        fill_gaps(work, work.solver.incumbent)
+
+
+@inline
+def _offer_last_allocation(work: Work, memory: Memory) -> None:
+    """The ranges of the last TTI are disjoint, but may no longer be free or worth anything."""
+    problem, trial, grants_left = work.solver.problem, work.solver.trial, work.solver.problem.grant_limit
+    for user in range(problem.num_users):
+        member, worth = memory.members[work.roll.slot[work.roll.place[user]]], FORBIDDEN
+        is_recent = member.last_tti == memory.num_ttis - 1 and member.last_start < problem.num_rbs
+        if is_recent and 0 < member.last_width <= problem.free_run[member.last_start]:
+            worth = worth_of(work.band, link_of(work), contender(work, user), member.last_start, member.last_width)
+        is_kept, work.roll.last_worth[user] = worth > FORBIDDEN and grants_left > 0, worth
+        grant(trial, user, member.last_start, member.last_width if is_kept else 0, worth)
+        grants_left -= is_kept
+    keep_better(problem, trial, work.solver.incumbent)
+
+
+@inline
+def _probe(work: Work, memory: Memory) -> None:
+    """Give the solver its rough view of each user."""
+    problem, opening, link = work.solver.problem, work.solver.opening, link_of(work)
+    choose_probes(problem, opening)
+    for user in range(problem.num_users):
+        place, sender = work.roll.place[user], contender(work, user)
+        sender.best_worth, probed = screen.ceilings_of(problem, work.solver.screen, user), work.roll.probed_width[place]
+        sender.best_worth[: problem.num_widths + LANES] = np.inf
+        noise.turn_to(work.band)
+        for probe in range(1, opening.num_probes):
+            width = problem.widths[opening.probe[probe]]
+            if width > probed and (width < 3 or sender.room_bits > _SHORT_BITS):
+                noise.scan_row(work.band, sender, opening.probe[probe], width)
+                noise.pass_on_floor(work.band, link, sender, opening.probe[probe])
+                probed = width
+        bound_rows(work.band, link, sender)
+        for probe in range(opening.num_probes):
+            index = opening.probe[probe]
+            is_exact = work.band.seeks_least_power or problem.t[52] > 0.5
+            opening.best[probe][user] = ceiling_of(work.band, link, sender, index, sender.least_noise[index], sender.best_gain) if is_exact else sender.best_worth[index]
+        if not link.is_goodput:
+            memory.members[work.roll.slot[place]].sounding.probed_width = probed
+
+
+@inline
+def _screen(work: Work, memory: Memory) -> None:
+    found, opening, link = work.solver.screen, work.solver.opening, link_of(work)
+    for user in range(work.solver.problem.num_users):
+        sender = contender(work, user)
+        screen.open_user(found, user)
+        noise.turn_to(work.band)
+        if work.solver.screens == 0:
+            if work.roll.last_worth[user] > FORBIDDEN:
+                member = memory.members[work.roll.slot[work.roll.place[user]]]
+                end = member.last_start + member.last_width
+                screen.note_surplus(found, screen.surplus_of(found, member.last_start, end, work.roll.last_worth[user]))
+            seed_user(work.band, link, sender, found, opening.probe[int(opening.favourite[user])])
+        screen_user(work.band, link, sender, found)
+        screen.close_user(found)
+
+
+@kernel
+def _settle_grant_count(work: Work) -> None:
+    """If the incumbent leaves users out, either serve more of them or prove that no more fit."""
+    solver, problem, trial = work.solver, work.solver.problem, work.solver.trial
+    fill_gaps(work, solver.incumbent)
+    if solver.incumbent.num_grants == problem.grant_limit:
+        return
+    for user in range(problem.num_users):
+        _find_next_ranges(work, user)
+    most_grants = pack_most_users(problem, work.packing, trial)
+    for user in range(problem.num_users):
+        if trial.width[user]:
+            trial.utility[user] = worth_of(work.band, link_of(work), contender(work, user), trial.start[user], trial.width[user])
+    keep_better(problem, trial, solver.incumbent)
+    if most_grants < problem.grant_limit:
+        problem.grant_limit, problem.is_limited = most_grants, True
+    clock.lap(solver.clock, clock.ALLOCATE)
+
+
+@inline
+def _find_next_ranges(work: Work, user: int) -> None:
+    problem, packing, link = work.solver.problem, work.packing, link_of(work)
+    next_start, next_end = 0, NEVER
+    for start in range(problem.num_rbs, -1, -1):
+        for index in range(link.index_of[problem.narrowest[user]], problem.num_widths):
+            width = problem.widths[index]
+            if width > problem.free_run[start] or start + width >= next_end:
+                break
+            if worth_of(work.band, link, contender(work, user), start, width) > FORBIDDEN:
+                next_start, next_end = start, start + width
+        packing.next_start[start][user], packing.next_end[start][user] = next_start, next_end

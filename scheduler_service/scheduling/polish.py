@@ -1,0 +1,68 @@
+"""Last touches to the solver's allocation, by worths that the screen may have left out."""
+
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.machine import larger, smaller
+from scheduler_service.policy.memory import NOBODY
+from scheduler_service.radio.ranges import Range, best_inside
+from scheduler_service.scheduling.work import Work, contender, link_of
+from scheduler_service.solver.problem import FORBIDDEN, Allocation, add_up, grant
+
+_BLOCKED = -2
+_STEP_RBS = 4  # a move looks no further into a gap, so that its cost is bounded
+
+
+@kernel
+def trim_ranges(work: Work, allocation: Allocation) -> None:
+    """Cut each range to what it needs."""
+    for user in range(work.solver.problem.num_users):
+        start, width = allocation.start[user], allocation.width[user]
+        if width > 1:
+            own = Range(start, width, allocation.utility[user])
+            best = best_inside(work.band, link_of(work), contender(work, user), start, start + width, own)
+            grant(allocation, user, best.start, best.width, best.worth)
+    add_up(work.solver.problem, allocation)
+
+
+@kernel
+def fill_gaps(work: Work, allocation: Allocation) -> bool:
+    """Hand idle RBs to a neighbour or an unserved user, whichever gains more. Returns whether any did."""
+    problem, owner, first_rb, has_gained = work.solver.problem, work.scratch.owner, 0, False
+    for rb in range(problem.num_rbs + 1):
+        owner[rb] = NOBODY if problem.free_run[rb] > 0 else _BLOCKED
+    for user in range(problem.num_users):
+        owner[allocation.start[user] : allocation.start[user] + allocation.width[user]] = user
+    while first_rb < problem.num_rbs:
+        end_rb = first_rb
+        while owner[end_rb] == NOBODY:
+            end_rb += 1
+        user, best = _best_use_of_gap(work, allocation, first_rb, end_rb) if end_rb > first_rb else (NOBODY, Range(0, 0, 0.0))
+        if user == NOBODY:
+            first_rb = end_rb + 1
+            continue
+        allocation.num_grants, has_gained = allocation.num_grants + (allocation.width[user] == 0), True
+        owner[allocation.start[user] : allocation.start[user] + allocation.width[user]] = NOBODY
+        owner[best.start : best.start + best.width] = user
+        grant(allocation, user, best.start, best.width, best.worth)
+    add_up(problem, allocation)
+    return has_gained
+
+
+@inline
+def _best_use_of_gap(work: Work, allocation: Allocation, first_rb: int, end_rb: int) -> tuple[int, Range]:
+    problem, owner = work.solver.problem, work.scratch.owner
+    best_user, best, best_gain = NOBODY, Range(0, 0, 0.0), 0.0
+    for user in range(problem.num_users):
+        start, width = allocation.start[user], allocation.width[user]
+        reach, held = larger(_STEP_RBS, width >> 2), allocation.utility[user] if width else -problem.bonus[user]
+        if width and (owner[end_rb] == user or start + width == first_rb):
+            first, end = larger(smaller(first_rb, start), start - reach), smaller(larger(end_rb, start + width), start + width + reach)
+        elif not width and allocation.num_grants < problem.grant_limit and problem.narrowest[user] <= end_rb - first_rb:
+            first, end = first_rb, smaller(end_rb, first_rb + problem.narrowest[user] + _STEP_RBS)
+        else:
+            continue
+        if held + best_gain < contender(work, user).most_worth:
+            to_beat = Range(0, 0, held + best_gain if width or best_gain else FORBIDDEN)
+            found = best_inside(work.band, link_of(work), contender(work, user), first, end, to_beat)
+            if found.width:
+                best_user, best, best_gain = user, found, found.worth - held
+    return best_user, best

@@ -1,0 +1,177 @@
+"""Find each reported user in the cell's memory, take in what it reports, and make it a `Sender`."""
+
+import math
+
+import numpy as np
+
+from scheduler_service.contract import limits
+from scheduler_service.contract.layout import ABSENT
+from scheduler_service.contract.quick_reader import read_gains
+from scheduler_service.contract.records import Request, User
+from scheduler_service.contract.tokens import fingerprint
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.lanes import LANES, fill, store
+from scheduler_service.native.lowering import bytes_of, copy_items
+from scheduler_service.native.machine import larger, smaller
+from scheduler_service.native.structs import Floats
+from scheduler_service.policy import adaptation, forecast
+from scheduler_service.policy.memory import (
+    CACHED_ROWS,
+    MAX_CACHED_USERS,
+    MAX_REMEMBERED_USERS,
+    NOBODY,
+    Memory,
+    admit,
+    age_members,
+    find_slot,
+    forget,
+    is_remembered,
+)
+from scheduler_service.radio.link import Link
+from scheduler_service.radio.sender import Sender, convert_gains
+from scheduler_service.radio.units import linear
+from scheduler_service.scheduling.work import Work, link_of
+
+
+@kernel
+def find_users(work: Work, memory: Memory) -> bool:
+    """Look each user up, and read its gains unless the cell has them. Returns whether all could be read.
+
+    It changes nothing in the cell, and may be called again.
+    """
+    request, roll, slot = work.request, work.roll, NOBODY
+    needed_slots, has_rows = memory.num_slots, memory.num_rbs == request.num_rbs
+    for place in range(request.num_users):
+        user = request.users[place]
+        found = find_slot(memory, user.id, slot + 1)
+        is_known, slot = is_remembered(memory, found), found if found != NOBODY else slot
+        roll.slot[place], roll.is_unchanged[place] = found if is_known else NOBODY, False
+        roll.absent_ttis[place] = memory.absent_ttis[found] if is_known else 0
+        needed_slots += not is_known
+        if user.gains_end:
+            text_print = roll.text_print[place] = fingerprint(work.reader.text, user.gains_start, user.gains_end)
+            if is_known and has_rows and not user.reset and memory.members[found].sounding.text_print == text_print:
+                roll.is_unchanged[place] = True
+            elif read_gains(work.reader, user, request.num_rbs, request.gains_db[place]):
+                user.gains_end = 0
+            else:
+                return False
+    work.outcome.needed_slots = smaller(needed_slots, MAX_REMEMBERED_USERS)
+    return True
+
+
+@inline
+def has_room(work: Work, memory: Memory) -> bool:
+    """Whether the cell's arrays suit the request."""
+    request, slots = work.request, work.outcome.needed_slots
+    return (
+        memory.num_rbs == request.num_rbs
+        and len(memory.members) >= slots
+        and (len(memory.accounts) >= slots or request.objective != limits.QOS)
+        and (len(memory.forecasts) >= slots or request.link.adaptation != limits.GOODPUT)
+    )
+
+
+@kernel
+def recall_users(work: Work, memory: Memory) -> None:
+    """From here on the cell's memory changes."""
+    request, roll, link, forecaster = work.request, work.roll, link_of(work), work.forecaster
+    age_members(memory, roll.slot, request.num_users)
+    forecaster.tti, forecaster.num_rbs, forecaster.row_length = memory.num_ttis, memory.num_rbs, memory.row_length
+    forecaster.delay_ttis, forecaster.least_spreads = request.link.report_delay_ttis, link.least_spreads
+    for place in range(request.num_users):
+        user, sender = request.users[place], work.senders[place]
+        if roll.slot[place] == NOBODY:
+            roll.slot[place] = admit(memory, user.id)
+        elif user.reset:
+            forget(memory, roll.slot[place])
+        slot = roll.slot[place]
+        for result in range(user.num_crc_results):
+            if link.is_goodput:
+                forecast.correct(memory.forecasts[slot], user.crc_ok >> result & 1)
+            else:
+                adaptation.apply_result(memory.members[slot], user.crc_ok >> result & 1, request.link.target_bler)
+        roll.waiting_bits[place], roll.sent_bits[place] = _waiting_bits(request, user), 0.0
+        wants_grant = user.retransmission.rb_count > 0 or roll.waiting_bits[place] > 0
+        work.answer.outcome[place] = limits.NO_ROOM if wants_grant else limits.NOTHING_TO_SEND
+        if wants_grant or link.is_goodput:
+            _describe(work, link, place, memory.members[slot].offset_db)
+            _take_gains(work, memory, place)
+        if link.is_goodput:
+            _forecast(work, memory, place, sender, wants_grant)
+
+
+@inline
+def _waiting_bits(request: Request, user: User) -> float:
+    if user.weight == 0 or user.target_rate_bps == 0:
+        return 0.0
+    bits = 0.0 if user.num_flows else buffer_bits(user.buffer_bytes)
+    for flow in range(user.first_flow, user.first_flow + user.num_flows):
+        bits += buffer_bits(request.flows[flow].buffer_bytes)
+    return bits
+
+
+@inline
+def buffer_bits(buffer_bytes: int) -> float:
+    """Infinite for a full buffer."""
+    return np.inf if buffer_bytes == ABSENT else 8.0 * buffer_bytes
+
+
+@inline
+def _describe(work: Work, link: Link, place: int, offset_db: float) -> None:
+    """What the handset can do."""
+    user, sender = work.request.users[place], work.senders[place]
+    sender.max_power_mw, sender.peaks_mw = linear(user.max_power_dbm), work.scratch.peaks_mw[place]
+    sender.peak_mw = sender.lowest_peak_mw = linear(user.peak_power_dbm)
+    if math.isnan(user.peak_power_dbm):
+        sender.peak_mw, sender.lowest_peak_mw = 0.0, np.inf
+        for rb in range(work.request.num_rbs):
+            peak_mw = sender.peaks_mw[rb] = linear(work.request.peaks_dbm[place][rb])
+            sender.peak_mw, sender.lowest_peak_mw = larger(sender.peak_mw, peak_mw), smaller(sender.lowest_peak_mw, peak_mw)
+    sender.offset = linear(offset_db) if offset_db and not link.is_shannon else 1.0
+    sender.max_tbs_bits = np.inf if user.max_tbs_bits == ABSENT else user.max_tbs_bits
+    sender.uci_symbols, sender.allowed = user.uci_symbols, 0 if user.modulations else -1
+    for modulation in range(limits.NUM_MODULATIONS if user.modulations else 0):
+        sender.allowed |= link.schemes_of[modulation] if user.modulations >> modulation & 1 else 0
+
+
+@inline
+def _take_gains(work: Work, memory: Memory, place: int) -> None:
+    """Aim the sender at its rows, in the cell if it has some there, and renew those that are stale."""
+    roll, sender, length, slot = work.roll, work.senders[place], memory.row_length, work.roll.slot[place]
+    sounding, is_cached = memory.members[slot].sounding, slot < MAX_CACHED_USERS
+    rows = (memory.cached_rows if is_cached else work.scratch.rows)[(slot if is_cached else place) * CACHED_ROWS * length :]
+    sender.gains_db, sender.gains, sender.least_noise = rows, rows[length:], rows[2 * length :]
+    noise_kind = 1 + work.band.is_zero_forcing + 2 * work.band.seeks_least_power + 4 * link_of(work).is_shannon
+    if not roll.is_unchanged[place]:
+        copy_items(work.request.gains_db[place], rows, memory.num_rbs + LANES)
+        sounding.best_gain = convert_gains(rows, memory.num_rbs, sender.gains)
+        sounding.text_print, sounding.noise_kind = roll.text_print[place] if is_cached else 0, 0
+    is_same_power = sounding.max_power_mw == sender.max_power_mw and sounding.peak_mw == sender.peak_mw
+    if sounding.noise_kind != noise_kind or not is_same_power:
+        _clear(sender.least_noise, length)
+        sounding.max_power_mw, sounding.peak_mw = sender.max_power_mw, sender.peak_mw
+        sounding.noise_kind, sounding.probed_width = noise_kind, 0
+    sender.best_gain, roll.probed_width[place] = sounding.best_gain, sounding.probed_width
+
+
+@inline
+def _clear(row: Floats, length: int) -> None:
+    for first in range(0, length, LANES):
+        store(row, first, fill(0.0))
+
+
+@inline
+def _forecast(work: Work, memory: Memory, place: int, sender: Sender, wants_grant: bool) -> None:
+    """Hear the report if it is a new sounding, and put the prediction in its place."""
+    slot, length = work.roll.slot[place], memory.row_length
+    own, rows = memory.forecasts[slot], memory.forecast_rows[slot * forecast.FORECAST_ROWS * length :]
+    if not (work.roll.is_unchanged[place] and own.num_heard):
+        gains_print = fingerprint(bytes_of(sender.gains_db), 0, 4 * memory.num_rbs)
+        if gains_print != own.gains_print:
+            own.gains_print = gains_print
+            forecast.hear(work.forecaster, own, rows, sender)
+    if wants_grant:
+        forecast.foretell(work.forecaster, own, rows, sender)
+        sender.least_noise, work.roll.probed_width[place] = work.scratch.rows[(place * CACHED_ROWS + 2) * length :], 0
+        _clear(sender.least_noise, length)

@@ -1,0 +1,101 @@
+"""One TTI, from the request's text to the text of its grants. Python enters compiled code here, once."""
+
+from scheduler_service.contract import limits
+from scheduler_service.contract.quick_reader import read_request
+from scheduler_service.contract.rules import check_rules
+from scheduler_service.contract.writer import write_lists
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.machine import clock_ns, larger
+from scheduler_service.policy.memory import Memory
+from scheduler_service.radio.link import link_for
+from scheduler_service.radio.snr import QUICK_ERROR
+from scheduler_service.scheduling import deadline
+from scheduler_service.scheduling.baselines import grow_ranges, round_robin
+from scheduler_service.scheduling.contenders import pose_problem
+from scheduler_service.scheduling.grants import make_grants
+from scheduler_service.scheduling.learning import learn
+from scheduler_service.scheduling.optimise import optimise, tidy
+from scheduler_service.scheduling.recall import find_users, has_room, recall_users
+from scheduler_service.scheduling.retransmissions import place_retransmissions
+from scheduler_service.scheduling.work import BREAKS_A_RULE, DONE, NEEDS_ROOM, UNREAD, Work, link_of
+from scheduler_service.solver import clock
+from scheduler_service.solver.problem import NO_LIMIT, Allocation
+from scheduler_service.solver.state import is_proven
+
+ALREADY_READ = -1
+
+
+@kernel
+def schedule_tti(work: Work, memory: Memory, length: int, arrival_ns: int) -> None:
+    """Decide the request whose text has this length, or that is ALREADY_READ.
+
+    Unless `outcome.status` comes to be DONE, the cell's memory is as it was.
+    """
+    request, outcome, timer = work.request, work.outcome, work.solver.clock
+    clock.restart(timer)
+    outcome.status = _read(work, memory, length)
+    if outcome.status != DONE:
+        return
+    clock.lap(timer, clock.READ)
+    began_ns = timer.lap_began_ns
+    link_for(work.links, request.link)
+    work.band.num_rbs, work.band.is_zero_forcing = request.num_rbs, request.equalizer == limits.ZERO_FORCING
+    work.band.seeks_least_power = request.objective == limits.MIN_POWER
+    recall_users(work, memory)
+    place_retransmissions(work)
+    pose_problem(work, memory)
+    clock.lap(timer, clock.RECALL)
+    if request.solver == limits.CANONICAL_DUAL:
+        _answer_with_proof(work, memory, arrival_ns, began_ns)
+    else:
+        answer_by_baseline(work, memory, request.solver, began_ns)
+
+
+@inline
+def _read(work: Work, memory: Memory, length: int) -> int:
+    if length != ALREADY_READ and not read_request(work.reader, length, work.request):
+        return UNREAD
+    if not check_rules(work.request, work.max_budget_us, work.fault):
+        return BREAKS_A_RULE
+    if not find_users(work, memory):
+        return UNREAD
+    return DONE if has_room(work, memory) else NEEDS_ROOM
+
+
+@inline
+def _answer_with_proof(work: Work, memory: Memory, arrival_ns: int, began_ns: int) -> None:
+    solver, outcome, request = work.solver, work.outcome, work.request
+    items = deadline.items_to_finish(request.num_users, solver.problem.grant_limit, request.num_rbs)
+    solver.clock.deadline_ns = arrival_ns + deadline.solver_ns(work.pace, request.budget_us, items)
+    solver.clock.max_passes, outcome.is_warm = NO_LIMIT, memory.warm.num_rbs > 0
+    optimise(work, memory)
+    solved_ns, outcome.has_bound = clock_ns(), True
+    outcome.ran_out_of_time = solver.rounds > 0 and not is_proven(solver, solver.bound)
+    tidy(work)
+    _answer(work, memory, solver.incumbent, began_ns)
+    # The grants' exact worths differ a little from those that the solver saw.
+    seen = -solver.incumbent.scale if work.band.seeks_least_power else solver.incumbent.scale
+    outcome.slack = larger(solver.bound - solver.incumbent.value, 0.0) + (seen - outcome.earned)
+    if link_of(work).is_shannon and not work.band.seeks_least_power:
+        outcome.slack += QUICK_ERROR * solver.bound
+    deadline.learn_finish(work.pace, items, clock_ns() - solved_ns)
+
+
+@kernel
+def answer_by_baseline(work: Work, memory: Memory, baseline: int, began_ns: int) -> None:
+    """Answer a problem that has been posed. Python calls this too, if the solver has failed."""
+    if baseline == limits.ROUND_ROBIN:
+        round_robin(work, memory.num_ttis)
+    else:
+        grow_ranges(work, baseline == limits.RIDING_PEAKS)
+    work.outcome.has_bound = work.outcome.is_warm = work.outcome.ran_out_of_time = False
+    _answer(work, memory, work.solver.trial, began_ns)
+
+
+@kernel
+def _answer(work: Work, memory: Memory, allocation: Allocation, began_ns: int) -> None:
+    make_grants(work, memory, allocation)
+    work.outcome.solve_ns = clock_ns() - began_ns
+    learn(work, memory)
+    write_lists(work.request, work.answer)
+    clock.lap(work.solver.clock, clock.ANSWER)

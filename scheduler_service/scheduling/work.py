@@ -1,0 +1,117 @@
+"""The memory that one TTI passes through. Each thread has one `Work`, shared by all its cells."""
+
+import numpy as np
+
+from scheduler_service.contract.limits import MAX_RBS, MAX_USERS, NUM_MODULATIONS
+from scheduler_service.contract.records import Request
+from scheduler_service.contract.rules import Fault
+from scheduler_service.contract.tokens import Reader
+from scheduler_service.contract.writer import Answer
+from scheduler_service.native.jit import inline
+from scheduler_service.native.lanes import LANES
+from scheduler_service.native.structs import Floats, Ints, Vector, array, struct
+from scheduler_service.policy.forecast import Forecaster
+from scheduler_service.policy.memory import CACHED_ROWS
+from scheduler_service.radio.link import Link, Links
+from scheduler_service.radio.sender import ROW_LENGTH, Band, Sender
+from scheduler_service.scheduling.deadline import Pace
+from scheduler_service.solver.packing import Packing
+from scheduler_service.solver.state import Solver
+
+DONE, UNREAD, BREAKS_A_RULE, NEEDS_ROOM = range(4)
+
+
+@struct
+class Outcome:
+    """What Python needs to finish the response. Worths are in `unit`."""
+
+    status: int
+    needed_slots: int
+    has_bound: bool
+    is_warm: bool
+    ran_out_of_time: bool
+    unit: float
+    bonuses: float
+    earned: float  # the rest of the value
+    slack: float  # by how much the bound is higher
+    solve_ns: int
+
+
+@struct
+class Totals:
+    """Counts over all TTIs, for the metrics."""
+
+    rbs_offered: int
+    rbs_granted: int
+    bits_granted: float
+    deadline_flows: int
+    late_flows: int
+    guaranteed_flows: int
+    unmet_guarantees: int
+    grants: Ints = array(int, NUM_MODULATIONS)
+
+
+@struct
+class Roll:
+    """The TTI's users, by their place in the request."""
+
+    slot: Ints = array(np.int16, MAX_USERS)
+    absent_ttis: Ints = array(np.int16, MAX_USERS)  # before this one
+    text_print: Ints = array(int, MAX_USERS)  # of gains that have been read; 0 if pydantic read them
+    is_unchanged: Ints = array(np.uint8, MAX_USERS)  # its gains were not read, as the cell has them
+    probed_width: Ints = array(np.int16, MAX_USERS)
+    waiting_bits: Floats = array(float, MAX_USERS)
+    sent_bits: Floats = array(float, MAX_USERS)  # of new data
+    resent_start: Ints = array(np.int16, MAX_USERS)  # -1 unless its retransmission has a place
+    # By the solver's number for those who contend for new grants.
+    place: Ints = array(np.int16, MAX_USERS)
+    narrowest_start: Ints = array(np.int16, MAX_USERS)
+    last_worth: Floats = array(float, MAX_USERS)  # of the range that it had in the last TTI
+
+
+@struct
+class Scratch:
+    """For the baselines, and for whatever a cell does not keep."""
+
+    owner: Ints = array(np.int16, MAX_RBS + 1)
+    move_gain: Floats = array(float, MAX_USERS)
+    move_worth: Floats = array(float, MAX_USERS)
+    move_start: Ints = array(np.int16, MAX_USERS)
+    move_width: Ints = array(np.int16, MAX_USERS)
+    peak_metric: Vector[Floats] = array(float, MAX_USERS, MAX_RBS)
+    peaks_mw: Vector[Floats] = array(float, MAX_USERS, MAX_RBS)
+    rows: Floats = array(np.float32, MAX_USERS * CACHED_ROWS * ROW_LENGTH + LANES)
+
+
+@struct
+class Work:
+    """Everything but the cell's memory."""
+
+    max_budget_us: int
+    outcome: Outcome
+    totals: Totals
+    pace: Pace
+    fault: Fault
+    request: Request
+    roll: Roll
+    band: Band
+    senders: Vector[Sender] = array(Sender, MAX_USERS)
+    forecaster: Forecaster
+    links: Links
+    solver: Solver
+    packing: Packing
+    answer: Answer
+    scratch: Scratch
+    reader: Reader
+
+
+@inline
+def link_of(work: Work) -> Link:
+    """That of the request in hand."""
+    return work.links.kept[work.links.latest]
+
+
+@inline
+def contender(work: Work, user: int) -> Sender:
+    """The sender whom the solver knows by this number."""
+    return work.senders[work.roll.place[user]]

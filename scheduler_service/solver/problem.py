@@ -1,0 +1,111 @@
+"""What the solver is asked, and the form of its answer.
+
+Serving a user is worth its bonus plus the utility of its range. Inside the solver the bonuses are
+taken out: a grant is worth its utility, and an unserved user costs its bonus. A user's price (the
+paper's lambda) is likewise kept less its bonus. So a tiny utility is never added to a large
+constant unless a user really goes unserved.
+"""
+
+import numpy as np
+
+from scheduler_service.contract.limits import MAX_RBS, MAX_USERS
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.lanes import padded
+from scheduler_service.native.lowering import copy_items
+from scheduler_service.native.machine import smaller
+from scheduler_service.native.structs import Floats, Ints, array, struct
+
+FORBIDDEN = -np.inf
+"""The utility of a range that cannot be granted to a user."""
+NO_LIMIT = 1 << 62
+
+
+@struct
+class Problem:
+    """Every user has some range that can be granted. Utilities should be of the order of 1."""
+
+    num_users: int
+    num_rbs: int
+    num_free_rbs: int
+    max_grants: int
+    num_widths: int
+    # These three are set by `settle_limits`.
+    grant_limit: int
+    is_limited: bool  # whether grant_limit can bind
+    has_bonus: bool
+    t: Floats = array(float, 72)
+    widths: Ints = array(np.int16, MAX_RBS)  # the legal ones that fit the band, ascending
+    free_run: Floats = array(np.float32, padded(MAX_RBS))  # free RBs in a row from this one on
+    bonus: Floats = array(float, MAX_USERS)
+    narrowest: Ints = array(np.int16, MAX_USERS)  # the fewest RBs that can be granted to each user
+
+
+@struct
+class Allocation:
+    """At most one range for each user. `value` and `scale` are set by `add_up`."""
+
+    value: float
+    scale: float  # the size of the utilities, against which a gap is judged
+    num_grants: int
+    start: Ints = array(np.int16, MAX_USERS)
+    width: Ints = array(np.int16, MAX_USERS)  # 0 for a user without a grant
+    utility: Floats = array(float, MAX_USERS)
+
+
+@kernel
+def settle_limits(problem: Problem) -> None:
+    """Work out how many grants an allocation can have."""
+    problem.has_bonus = False
+    for user in range(problem.num_users):
+        problem.has_bonus |= problem.bonus[user] > 0
+    problem.grant_limit = smaller(problem.max_grants, problem.num_users)
+    problem.is_limited = problem.grant_limit < smaller(problem.num_users, problem.num_free_rbs)
+    if problem.has_bonus:
+        # Under overload the relaxation serves a fraction of one more user, which is worth far
+        # more than all the utilities together. Counting whole users cuts that off.
+        problem.grant_limit = smaller(problem.grant_limit, _most_users_that_fit(problem))
+        problem.is_limited = problem.grant_limit < problem.num_users
+
+
+@inline
+def _most_users_that_fit(problem: Problem) -> int:
+    count, rbs_left = 0, problem.num_free_rbs
+    for index in range(problem.num_widths):
+        width = problem.widths[index]
+        if width > rbs_left or count == problem.num_users:
+            break
+        for user in range(problem.num_users):
+            if problem.narrowest[user] == width <= rbs_left:
+                count, rbs_left = count + 1, rbs_left - width
+    return count
+
+
+@inline
+def grant(allocation: Allocation, user: int, start: int, width: int, utility: float) -> None:
+    """Give a user a range, in place of any that it had."""
+    allocation.start[user], allocation.width[user], allocation.utility[user] = start, width, utility
+
+
+@kernel
+def add_up(problem: Problem, allocation: Allocation) -> None:
+    """Renew an allocation's totals."""
+    earned, forgone, count = 0.0, 0.0, 0
+    for user in range(problem.num_users):
+        is_served = allocation.width[user] > 0
+        earned += allocation.utility[user] if is_served else 0.0
+        forgone += 0.0 if is_served else problem.bonus[user]
+        count += is_served
+    allocation.value, allocation.scale, allocation.num_grants = earned - forgone, abs(earned), count
+
+
+@kernel
+def keep_better(problem: Problem, trial: Allocation, incumbent: Allocation) -> bool:
+    """Make a trial whose ranges are legal the incumbent, if it is better and has few enough grants."""
+    add_up(problem, trial)
+    if trial.value <= incumbent.value or trial.num_grants > problem.grant_limit:
+        return False
+    incumbent.value, incumbent.scale, incumbent.num_grants = trial.value, trial.scale, trial.num_grants
+    copy_items(trial.start, incumbent.start, problem.num_users)
+    copy_items(trial.width, incumbent.width, problem.num_users)
+    copy_items(trial.utility, incumbent.utility, problem.num_users)
+    return True

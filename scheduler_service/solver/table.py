@@ -1,0 +1,93 @@
+"""Solve for utilities that are given as a table, as `solve()` has them."""
+
+import numpy as np
+
+from scheduler_service.contract.limits import MAX_RBS, MAX_USERS
+from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.lanes import LANES
+from scheduler_service.native.machine import larger, smaller
+from scheduler_service.native.structs import Floats, Ints, array, span, struct
+from scheduler_service.solver import clock, driver, screen
+from scheduler_service.solver.opening import WarmStart, choose_probes
+from scheduler_service.solver.problem import FORBIDDEN, grant, keep_better
+from scheduler_service.solver.screen import Screen
+from scheduler_service.solver.state import Solver
+
+_FLOAT32_UP = 1 + 2.0**-22
+
+
+@struct
+class Table:
+    """The caller aims the spans, and fills `row` and the problem."""
+
+    unit: float  # the highest utility
+    utilities: Floats = span(float)  # by row, start and width less one
+    best_of_width: Floats = span(float)  # by row and width less one
+    row: Ints = array(np.int16, MAX_USERS)  # by user
+    last_start: Ints = array(np.int16, MAX_USERS)  # by user, an allocation to set out from
+    last_width: Ints = array(np.int16, MAX_USERS)
+
+
+@kernel
+def solve_table(table: Table, solver: Solver, warm: WarmStart) -> None:
+    """Leave the best allocation found in `solver.incumbent`."""
+    problem, opening = solver.problem, solver.opening
+    clock.restart(solver.clock)
+    driver.pose(solver)
+    if not problem.grant_limit:
+        driver.pass_over(solver, warm)
+        return
+    choose_probes(problem, opening)
+    solver.trial.width[: problem.num_users] = 0
+    for user in range(problem.num_users):
+        for index in range(problem.num_rbs):
+            screen.ceilings_of(problem, solver.screen, user)[index] = _best_of_width(table, problem.num_rbs, user, index) * _FLOAT32_UP + 1e-37
+        for probe in range(opening.num_probes):
+            opening.best[probe][user] = _best_of_width(table, problem.num_rbs, user, opening.probe[probe])
+        start, width = table.last_start[user], table.last_width[user]
+        if width and _utility(table, problem.num_rbs, user, start, width) > FORBIDDEN:
+            grant(solver.trial, user, start, width, _utility(table, problem.num_rbs, user, start, width))
+    keep_better(problem, solver.trial, solver.incumbent)
+    driver.set_out(solver, warm)
+    while True:
+        for user in range(problem.num_users):
+            _screen_user(table, problem.num_rbs, user, solver.screen)
+        if not driver.advance(solver):
+            break
+    driver.finish(solver, warm)
+
+
+@inline
+def _scaled(table: Table, utility: float) -> float:
+    return utility / table.unit if utility > 0 else FORBIDDEN
+
+
+@inline
+def _utility(table: Table, num_rbs: int, user: int, start: int, width: int) -> float:
+    return _scaled(table, table.utilities[(table.row[user] * num_rbs + start) * num_rbs + width - 1])
+
+
+@inline
+def _best_of_width(table: Table, num_rbs: int, user: int, index: int) -> float:
+    return _scaled(table, table.best_of_width[table.row[user] * num_rbs + index])
+
+
+@kernel
+def _screen_user(table: Table, num_rbs: int, user: int, found: Screen) -> None:
+    screen.open_user(found, user)
+    for index in range(num_rbs):
+        if not screen.may_pay(found, index, _best_of_width(table, num_rbs, user, index)):
+            continue
+        width, costs = index + 1, screen.costs_of(found, index)
+        num_starts = num_rbs - index
+        for start in range(num_starts):
+            utility = _utility(table, num_rbs, user, start, width)
+            found.hope[start] = utility * _FLOAT32_UP - costs[start]
+            screen.note_surplus(found, screen.surplus_of(found, start, start + width, utility))
+        found.hope[num_starts : num_starts + LANES] = FORBIDDEN
+        screen.thin_picks(found, num_starts, screen.pick_starts(found, num_starts))
+        for start in range(num_starts):
+            if found.picks[start >> 6] >> (start & 63) & 1:
+                screen.offer(found, start, width, _utility(table, num_rbs, user, start, width))
+        screen.close_row(found)
+    screen.close_user(found)

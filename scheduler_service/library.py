@@ -14,7 +14,7 @@ from scheduler_service.client import encode_report
 from scheduler_service.contract.limits import MAX_RBS, MAX_USERS, OPTIMAL_GAP
 from scheduler_service.contract.response import Decision, UserState
 from scheduler_service.native.machine import now_ns
-from scheduler_service.native.structs import Array, point, view
+from scheduler_service.native.structs import Array, address_of, point, view
 from scheduler_service.scheduling.cell import Cell
 from scheduler_service.scheduling.inspection import user_states
 from scheduler_service.scheduling.warmup import warm_up
@@ -39,7 +39,7 @@ class Scheduler:
         warm_up()
         if not isinstance(report, bytes):
             report = report.encode() if isinstance(report, str) else encode_report(report)
-        return json.loads(self._cell.schedule(report, workspace(), now_ns()).text)
+        return json.loads(self._cell.schedule(report, workspace(), now_ns()))
 
     def users(self) -> list[UserState]:
         """What the cell remembers of each user."""
@@ -94,7 +94,7 @@ def solve(
     _pose(solver.problem, len(rows), num_rbs, _or_no_limit(max_grants))
     solver.clock.deadline_ns = now_ns() + int(min(budget_us * 1e3, NO_LIMIT))
     solver.clock.max_passes = _or_no_limit(max_iterations)
-    space.solve_table(table, solver, warm)
+    space.solve_table(*map(address_of, (table, solver, warm)))
     starts, widths = solver.incumbent.start, solver.incumbent.width
     grants = {row: range(starts[user], starts[user] + widths[user]) for user, row in enumerate(rows) if widths[user]}
     value = math.fsum(array[user, rbs.start, len(rbs) - 1] for user, rbs in grants.items())

@@ -5,6 +5,7 @@ import math
 import time
 from typing import Any
 
+from scheduler_service.api.heads import KnownHeads
 from scheduler_service.api.queueing import Queue
 from scheduler_service.api.service import Service
 from scheduler_service.api.short_way import ShortWayProtocol
@@ -20,14 +21,14 @@ class Guard:
     """Watches one server's connections, and drops those that hold too much or stall too long."""
 
     def __init__(self, service: Service) -> None:
-        self._service, self._queue = service, Queue()
+        self._service, self._queue, self._heads = service, Queue(), KnownHeads()
         self._max_connections, self._timeout_s = service.settings.max_connections, service.settings.request_timeout_s
         self._connections: set[GuardedProtocol] = set()
         self._unfinished_bytes = 0
 
     def protocol(self, **arguments: Any) -> "GuardedProtocol":
         """uvicorn's protocol factory."""
-        return GuardedProtocol(self, self._service, self._queue, **arguments)
+        return GuardedProtocol(self, self._service, self._queue, self._heads, **arguments)
 
     def admit(self, connection: "GuardedProtocol") -> None:
         """When full, drop whoever has longest owed a request. That may be the newcomer."""
@@ -68,7 +69,7 @@ class GuardedProtocol(ShortWayProtocol):
     def __init__(self, guard: Guard, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         self.owing_since_s = time.monotonic()  # infinite between requests
-        self.held_bytes, self._guard = 0, guard
+        self.held_bytes, self._guard, self._was_in_head = 0, guard, False
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -78,19 +79,20 @@ class GuardedProtocol(ShortWayProtocol):
         self._guard.release(self)
         super().connection_lost(exc)
 
-    def data_received(self, data: bytes) -> None:
-        was_in_head = self.is_in_head
-        super().data_received(data)
-        is_owing = self.cycle is not None and not self.cycle.response_complete
-        if self.is_in_message or is_owing or self.flow.write_paused:
+    def parse(self, data: bytes) -> None:
+        self._was_in_head = self.is_in_head
+        super().parse(data)
+
+    def on_read(self, parsed_bytes: int) -> None:
+        if self.is_in_message or self._is_owing():
             self.idle_since_s = time.monotonic()
             self.owing_since_s = min(self.owing_since_s, self.idle_since_s)
         if (self.is_in_message or self.pipeline) and not self.transport.is_closing():
-            has_long_head = was_in_head and self.is_in_head and self.held_bytes > MAX_HEAD_BYTES
+            has_long_head = self._was_in_head and self.is_in_head and self.held_bytes > MAX_HEAD_BYTES
             if has_long_head or len(self.headers) > MAX_HEADERS:
                 self._guard.drop(self)
             else:
-                self._guard.hold(self, self.held_bytes + len(data))
+                self._guard.hold(self, self.held_bytes + parsed_bytes)
 
     def resume_writing(self) -> None:
         super().resume_writing()

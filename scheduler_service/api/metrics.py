@@ -15,7 +15,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from scheduler_service.contract.limits import OPTIMAL_GAP, Modulation
-from scheduler_service.scheduling.cell import Reply
+from scheduler_service.contract.writer import Answer
 from scheduler_service.scheduling.work import Totals
 
 _TIME_EDGES_S = [us / 1e6 for us in (50, 75, 100, 150, 200, 250, 300, 400, 450, 500, 600, 1000, 2000, 1e4, 1e5)]
@@ -53,16 +53,16 @@ class Metrics(Collector):
         ProcessCollector(namespace="scheduler", registry=self._registry)
         self._registry.register(self)
 
-    def count_tti(self, reply: Reply, budget_us: float, duration_ns: int, waited_ns: int) -> None:
+    def count_tti(self, answer: Answer, budget_us: float, duration_ns: int, waited_ns: int) -> None:
         """Record one answered request."""
         self._request_s.observe(duration_ns / 1e9)
-        self._solve_s.observe(reply.solve_us / 1e6)
+        self._solve_s.observe(answer.solve_ns / 1e9)
         self._queue_s.observe(waited_ns / 1e9)
-        self._by_optimality[reply.is_optimal] += 1
+        self._by_optimality[answer.is_optimal] += 1
         self._budget_misses += duration_ns > budget_us * 1e3
-        if reply.gap is not None:
-            self._gap.observe(reply.gap)
-            self._by_warmth[reply.is_warm] += 1
+        if answer.has_bound:
+            self._gap.observe(answer.gap)
+            self._by_warmth[answer.is_warm] += 1
 
     def render(self) -> bytes:
         """The text that Prometheus scrapes."""

@@ -23,8 +23,7 @@ Respond: TypeAlias = Callable[[int, bytes, bytes], None]
 """Takes a status, further header lines, and a JSON body."""
 
 _REASON_OF_STATUS = {401: "unauthorized", 413: "too_large", 422: "invalid", 503: "not_ready"}
-_TIMING = b"server-timing: total;dur=%.3f\r\n"
-_TIMING_WITH_WAIT = b"server-timing: total;dur=%.3f, queue;dur=%.3f\r\n"
+_TIMING = b"server-timing: total;dur=%d.%03d%b\r\n"  # whole numbers are quicker to write than a float
 
 
 class Service:
@@ -63,18 +62,18 @@ class Service:
         stored = self.cells.get(cell_id) or StoredCell(Cell(cell_id))
         cell, errors = stored.cell, stored.cell.solver_errors
         try:
-            reply = cell.schedule(body, space, arrival_ns)
+            response = cell.schedule(body, space, arrival_ns)
         except InvalidReport as error:
             return self.refuse(respond, 422, error.detail)
         duration_ns = now_ns() - arrival_ns
-        timing = _TIMING_WITH_WAIT % (duration_ns / 1e6, waited_ns / 1e6) if waited_ns else _TIMING % (duration_ns / 1e6)
-        respond(200, timing, reply.text)
-        stored.response, budget_us = reply.text, space.request.budget_us
+        waiting = b", queue;dur=%.3f" % (waited_ns / 1e6) if waited_ns else b""
+        respond(200, _TIMING % (*divmod((duration_ns + 500) // 1000, 1000), waiting), response)
+        stored.response, budget_us = response, space.request.budget_us
         self.metrics.unremembered_ttis += not self.cells.keep(stored, arrival_ns / 1e9)
         self.metrics.solver_errors += cell.solver_errors - errors
-        self.metrics.count_tti(reply, budget_us, duration_ns, waited_ns)
+        self.metrics.count_tti(space.answer, budget_us, duration_ns, waited_ns)
         if cell_id in self.watches.by_cell:
-            self.watches.by_cell[cell_id].record(cell, space, body, reply, duration_ns)
+            self.watches.by_cell[cell_id].record(cell, space, body, response, duration_ns)
 
     def refuse(self, respond: Respond, status: int, detail: Any, header_lines: bytes = b"") -> None:
         """Answer with an error, and count it."""

@@ -4,6 +4,8 @@ Whatever is not a plain TTI on a kept-alive connection is replayed to uvicorn as
 one that would overtake an answer still owed. Both ways end in `Service.schedule`.
 """
 
+import asyncio
+import os
 import re
 import time
 from typing import Any
@@ -12,6 +14,7 @@ import httptools
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 from scheduler_service.api.asgi import WAITED_NS, header
+from scheduler_service.api.heads import KnownHeads
 from scheduler_service.api.queueing import Queue
 from scheduler_service.api.service import CELL_ID, SCHEDULE_PATH, Service
 from scheduler_service.contract.limits import MAX_BODY_BYTES
@@ -26,11 +29,12 @@ _RESPONSE = b"%b%bcontent-type: application/json\r\ncontent-length: %d\r\n%b\r\n
 class ShortWayProtocol(HttpToolsProtocol):
     """uvicorn's protocol, with its work put off until a request is known to need it."""
 
-    def __init__(self, service: Service, queue: Queue, **arguments: Any) -> None:
+    def __init__(self, service: Service, queue: Queue, heads: KnownHeads, **arguments: Any) -> None:
         super().__init__(**arguments)
         self.is_in_head = self.is_in_message = False
         self.waiting_since_ns, self.idle_since_s = 0, time.monotonic()
-        self._service, self._queue, self._has_joined = service, queue, False
+        self._service, self._queue, self._heads, self._has_joined = service, queue, heads, False
+        self._descriptor, self._whole_read = -1, b""
         self._cell_id: str | None = None  # while a request takes the short way
         self._parts: list[bytes] = []
         self._body_bytes = self._answered_at_once = self._read_ns = 0
@@ -38,23 +42,43 @@ class ShortWayProtocol(HttpToolsProtocol):
         self._default_headers: object = None
         self._default_lines = b""
 
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._descriptor = transport.get_extra_info("socket").fileno()
+
     def connection_lost(self, exc: Exception | None) -> None:
         self._queue.leave(self)
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
-        self._answered_at_once, self._read_ns = 0, now_ns()
-        if self.timeout_keep_alive_task is not None:
-            self._unset_keepalive_if_required()
+        is_between = not (self.is_in_message or self._is_owing() or self.timeout_keep_alive_task)
+        cell_id, body = self._heads.match(data) if is_between else (None, b"")
+        self._answered_at_once = 0
+        if cell_id is not None:
+            self._answer(cell_id, body)
+        else:
+            self._whole_read = data if is_between else b""
+            self.parse(data)
+        self.waiting_since_ns, self._whole_read = 0, b""
+        self.on_read(0 if cell_id else len(data))
+
+    def on_read(self, parsed_bytes: int) -> None:
+        """All that has come has been dealt with."""
+
+    def parse(self, data: bytes) -> None:
+        """Let the parser call back."""
+        self._read_ns = now_ns()
+        self._unset_keepalive_if_required()
         while data:
             try:
-                self.parser.feed_data(data)
-                break
+                return self.parser.feed_data(data)
             except httptools.HttpParserUpgrade as offer:
                 data = self._without_upgrade(data[offer.args[0] :])
             except httptools.HttpParserError:
                 return self.send_400_response("Invalid HTTP request received.")
-        self.waiting_since_ns = 0
+
+    def _is_owing(self) -> bool:
+        return (self.cycle is not None and not self.cycle.response_complete) or self.flow.write_paused
 
     def _without_upgrade(self, rest: bytes) -> bytes:
         """The parser stops at the head of a request that offers an upgrade. We decline, and parse it anew."""
@@ -85,9 +109,8 @@ class ShortWayProtocol(HttpToolsProtocol):
             return
         match = _match_url(self.url)
         is_plain = parser.get_method() == b"POST" and parser.should_keep_alive() and parser.get_http_version() == "1.1"
-        is_owing = (self.cycle is not None and not self.cycle.response_complete) or self.flow.write_paused
         is_admitted = not service.token or service.admits(header(self.headers, b"authorization"))
-        if match and is_plain and is_admitted and not (is_owing or self._needs_long_way):
+        if match and is_plain and is_admitted and not (self._is_owing() or self._needs_long_way):
             self._cell_id, self._parts, self._body_bytes = match[1].decode(), [], 0
         else:
             self._take_long_way()
@@ -107,6 +130,8 @@ class ShortWayProtocol(HttpToolsProtocol):
         if cell_id is not None:
             body, self._parts = b"".join(self._parts), []
             self._answer(cell_id, body)
+            if self._answered_at_once == 1:
+                self._heads.learn(self._whole_read, cell_id, body)
         elif not self.parser.should_upgrade():
             super().on_message_complete()
             if self.cycle.response_complete:  # the rest of a refused body has been skipped
@@ -129,7 +154,7 @@ class ShortWayProtocol(HttpToolsProtocol):
         self._service.schedule(cell_id, body, self._waited_ns(began_ns), self._respond)
         self._answered_at_once += 1
         if not self._has_joined:
-            self._queue.join(self, self.transport.get_extra_info("socket").fileno())
+            self._queue.join(self, self._descriptor)
             self._has_joined = True
         self._queue.note_waiters(self, began_ns)
         self.idle_since_s = time.monotonic()
@@ -139,7 +164,14 @@ class ShortWayProtocol(HttpToolsProtocol):
         if self.server_state.default_headers is not self._default_headers:  # the date, once a second
             self._default_headers = headers = self.server_state.default_headers
             self._default_lines = b"".join(b"%b: %b\r\n" % each for each in headers)
-        self.transport.write(_RESPONSE % (STATUS_LINE[status], self._default_lines, len(body), header_lines, body))
+        response, sent = _RESPONSE % (STATUS_LINE[status], self._default_lines, len(body), header_lines, body), 0
+        if not (self.transport.get_write_buffer_size() or self.transport.is_closing()):
+            try:  # the transport would hold it back until our bookkeeping is done
+                sent = os.write(self._descriptor, response)
+            except OSError:
+                sent = 0  # and it knows what to do about a full or broken socket
+        if sent < len(response):
+            self.transport.write(response[sent:])
 
     def _take_long_way(self) -> None:
         url, headers, parts, self._cell_id, self._parts = self.url, self.headers, self._parts, None, []

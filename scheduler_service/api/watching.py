@@ -5,8 +5,8 @@ from collections import deque
 from itertools import islice
 from typing import NamedTuple
 
-from scheduler_service.native.structs import view
-from scheduler_service.scheduling.cell import Cell, Reply
+from scheduler_service.native.structs import address_of, view
+from scheduler_service.scheduling.cell import Cell
 from scheduler_service.scheduling.facts import Facts
 from scheduler_service.scheduling.workspace import Workspace
 
@@ -40,13 +40,14 @@ class Watch:
         self._facts = Facts()
         self._grid, self._figures = view(self._facts.grid).data, view(self._facts.figures).data
 
-    def record(self, cell: Cell, space: Workspace, body: bytes, reply: Reply, duration_ns: int) -> None:
+    def record(self, cell: Cell, space: Workspace, body: bytes, response: bytes, duration_ns: int) -> None:
         """Note the TTI that the workspace still holds."""
-        facts, request, gap = self._facts, space.request, b"null" if reply.gap is None else b"%.3g" % reply.gap
-        space.note_facts(space.work, cell.memory, facts)
+        facts, request = self._facts, space.request
+        gap = b"%.3g" % space.answer.gap if space.answer.has_bound else b"null"
+        space.note_facts(space.address, address_of(cell.memory), address_of(facts))
         grid = self._grid[: facts.grid_length]
         row = _ROW % (self.count, request.tti, request.num_rbs, duration_ns // 1000, request.budget_us, gap, grid)
-        record = Record(row, body, reply.text, self._figures[: facts.num_figures].tobytes())
+        record = Record(row, body, response, self._figures[: facts.num_figures].tobytes())
         self._records.append(record)
         self.count, self._bytes = self.count + 1, self._bytes + sum(map(len, record))
         while len(self._records) > MAX_TTIS or self._bytes > MAX_BYTES:

@@ -1,23 +1,21 @@
-"""An answer's grants and unserved users as JSON, written inside a kernel. `response` describes the fields.
+"""An answer as JSON, written inside a kernel. `response` describes the fields.
 
 Each writer takes the end of the text so far, and returns the new end.
 """
 
-import math
 from typing import get_args
 
 import numpy as np
 
 from scheduler_service.contract import limits
 from scheduler_service.contract.limits import MAX_RBS, MAX_USERS, SERVED
+from scheduler_service.contract.numbers import write_exactly, write_number, write_rounded, write_whole
 from scheduler_service.contract.records import Request
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lowering import copy_items
-from scheduler_service.native.machine import store_word
 from scheduler_service.native.structs import Ints, Vector, array, constant, struct
 
-_MINUS, _POINT, _ZERO, _EXPONENT, _COMMA = b"-.0e,"
-_SIGNIFICANT_DIGITS = 15
+_COMMA = ord(",")
 _PHRASE_BYTES = 32
 
 
@@ -43,11 +41,18 @@ class Grant:
 class Answer:
     """What a TTI has decided."""
 
+    is_optimal: bool
+    has_bound: bool
+    is_warm: bool
+    value: float
+    bound: float
+    gap: float
+    solve_ns: int
     num_grants: int
     length: int
     outcome: Ints = array(np.int8, MAX_USERS)  # by place in the request: SERVED, or the reason why not
     grants: Vector[Grant] = array(Grant, MAX_RBS)
-    text: Ints = array(np.uint8, 360 * MAX_RBS + 50 * MAX_USERS)
+    text: Ints = array(np.uint8, 360 * MAX_RBS + 50 * MAX_USERS + 400)
 
 
 def _phrases(*texts: str) -> Vector[Ints]:
@@ -67,21 +72,32 @@ _FIELDS = (
     "riv",
     "expected_rate_bps",
 )
-_KEYS = _phrases(*(f',"{name}":' for name in _FIELDS), '{"id":', '"grants":[', '],"unserved":[', "},", "]}")
+_KEYS = _phrases(*(f',"{name}":' for name in _FIELDS), '{"id":', ',"grants":[', '],"unserved":[', "},", "]}")
 _START, _COUNT, _POWER, _PER_RB, _SNR, _RATE, _MCS, _TBS, _RIV, _EXPECTED = range(len(_FIELDS))
 _ID, _GRANTS, _UNSERVED, _NEXT, _END = range(len(_FIELDS), len(_FIELDS) + 5)
 _MODULATIONS = _phrases(*(f',"modulation":"{name}"' for name in get_args(limits.Modulation)))
 _RESENT = _phrases(',"retransmission":false', ',"retransmission":true')
 _REASONS = _phrases(*(f',"reason":"{reason}"}},' for reason in get_args(limits.Reason)))
-_THREE_DIGITS = constant([int.from_bytes(b"%03d" % number, "little") for number in range(1000)], np.int32)
+_HEAD = _phrases(',"tti":', ',"bound":', ',"gap":', ',"bound":null,"gap":null')
+_TTI, _BOUND, _GAP, _NO_PROOF = range(4)
+_STATUS = _phrases(',"status":"feasible","value":', ',"status":"optimal","value":')
+_WARMTH = _phrases(',"warm_start":false,"solve_us":', ',"warm_start":true,"solve_us":')
 _riv = inline(limits.riv)
 
 
 @kernel
-def write_lists(request: Request, answer: Answer) -> None:
-    """Fill `answer.text` from `"grants"` to the closing brace."""
+def write_answer(request: Request, answer: Answer) -> None:
+    """Fill `answer.text` with all that follows `cell_id`."""
     out = answer.text
-    end = _write(out, 0, _KEYS[_GRANTS])
+    end = write_whole(out, _write(out, 0, _HEAD[_TTI]), request.tti)
+    end = _write_worth(request, out, _write(out, end, _STATUS[answer.is_optimal]), answer.value)
+    if answer.has_bound:
+        end = _write_worth(request, out, _write(out, end, _HEAD[_BOUND]), answer.bound)
+        end = write_number(out, _write(out, end, _HEAD[_GAP]), answer.gap)
+    else:
+        end = _write(out, end, _HEAD[_NO_PROOF])
+    end = write_rounded(out, _write(out, end, _WARMTH[answer.is_warm]), answer.solve_ns // 100 / 10)
+    end = _write(out, end, _KEYS[_GRANTS])
     for row in range(answer.num_grants):
         end = _write(out, _write_grant(request, answer.grants[row], out, end), _KEYS[_NEXT])
     end = _write(out, end - (out[end - 1] == _COMMA), _KEYS[_UNSERVED])
@@ -93,6 +109,13 @@ def write_lists(request: Request, answer: Answer) -> None:
 
 
 @inline
+def _write_worth(request: Request, out: Ints, end: int, worth: float) -> int:
+    """Under `min_power` the powers may show only in the last digits."""
+    is_cost = request.objective == limits.MIN_POWER
+    return write_exactly(out, end, worth) if is_cost else write_number(out, end, worth)
+
+
+@inline
 def _write_grant(request: Request, grant: Grant, out: Ints, end: int) -> int:
     end = write_whole(out, _write(out, end, _KEYS[_ID]), request.users[grant.user].id)
     end = write_whole(out, _write(out, end, _KEYS[_START]), grant.rb_start)
@@ -101,14 +124,14 @@ def _write_grant(request: Request, grant: Grant, out: Ints, end: int) -> int:
     end = write_rounded(out, _write(out, end, _KEYS[_PER_RB]), grant.power_per_rb_dbm)
     end = write_rounded(out, _write(out, end, _KEYS[_SNR]), grant.snr_db)
     end = _write(out, end, _MODULATIONS[grant.modulation])
-    end = write_rate(out, _write(out, end, _KEYS[_RATE]), grant.rate_bps)
+    end = write_number(out, _write(out, end, _KEYS[_RATE]), grant.rate_bps)
     if request.link.model != limits.IDEAL:
         end = write_whole(out, _write(out, end, _KEYS[_MCS]), grant.mcs)
         end = write_whole(out, _write(out, end, _KEYS[_TBS]), grant.tbs_bits)
         end = write_whole(out, _write(out, end, _KEYS[_RIV]), _riv(request.num_rbs, grant.rb_start, grant.rb_count))
         end = _write(out, end, _RESENT[grant.is_retransmission])
     if request.link.adaptation == limits.GOODPUT:
-        end = write_rate(out, _write(out, end, _KEYS[_EXPECTED]), grant.expected_rate_bps)
+        end = write_number(out, _write(out, end, _KEYS[_EXPECTED]), grant.expected_rate_bps)
     return end
 
 
@@ -116,46 +139,3 @@ def _write_grant(request: Request, grant: Grant, out: Ints, end: int) -> int:
 def _write(out: Ints, end: int, phrase: Ints) -> int:
     copy_items(phrase, out[end:], _PHRASE_BYTES)
     return end + phrase[_PHRASE_BYTES - 1]
-
-
-@kernel
-def write_whole(out: Ints, end: int, number: int) -> int:
-    """Write an integer from 0 to 1e18, three digits at a time."""
-    count, limit = 1, 10
-    while number >= limit:
-        count, limit = count + 1, limit * 10
-    place = end + count
-    while number >= 1000:
-        digits, number, place = _THREE_DIGITS[number % 1000], number // 1000, place - 3
-        out[place], out[place + 1], out[place + 2] = digits, digits >> 8, digits >> 16
-    for back in range(place - end):
-        out[place - 1 - back] = _THREE_DIGITS[number] >> 16 - 8 * back
-    return end + count
-
-
-@kernel
-def write_rounded(out: Ints, end: int, number: float) -> int:
-    """Write a number below 1e12 to six decimals, without trailing zeros."""
-    millionths = int(abs(number) * 1e6 + 0.5)
-    out[end] = _MINUS
-    end = write_whole(out, end + (number < 0 and millionths > 0), millionths // 10**6)
-    decimals = _THREE_DIGITS[millionths // 1000 % 1000] | _THREE_DIGITS[millionths % 1000] << 24
-    store_word(out, end, _POINT | decimals << 8)
-    end += 7
-    while out[end - 1] == _ZERO and out[end - 2] != _POINT:
-        end -= 1
-    return end
-
-
-@kernel
-def write_rate(out: Ints, end: int, number: float) -> int:
-    """Write 0 or a number above 1e-200, to fifteen digits."""
-    if number < 1e9 and number == int(number):
-        return write_rounded(out, end, number)
-    power = math.floor(math.log10(number))
-    first = end
-    end = write_whole(out, first + 1, int(number * 10.0 ** float(_SIGNIFICANT_DIGITS - 1 - power) + 0.5))
-    power += end - first - 1 - _SIGNIFICANT_DIGITS  # rounding can add or lose a digit
-    out[first], out[first + 1] = out[first + 1], _POINT
-    out[end], out[end + 1] = _EXPONENT, _MINUS
-    return write_whole(out, end + 1 + (power < 0), abs(power))

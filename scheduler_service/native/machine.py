@@ -3,6 +3,7 @@
 import ctypes
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -14,10 +15,8 @@ from scheduler_service.native.lowering import address_of
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
-
-def now_ns() -> int:
-    """Read, from Python, the clock that kernels read with `clock_ns`."""
-    return time.clock_gettime_ns(time.CLOCK_MONOTONIC)
+now_ns: Callable[[], int] = partial(time.clock_gettime_ns, time.CLOCK_MONOTONIC)
+"""Read, from Python, the clock that kernels read with `clock_ns`."""
 
 
 @intrinsic

@@ -19,6 +19,8 @@ logger = logging.getLogger(__name__)
 COMPILING = "compiling the kernels, which takes about half a minute; later starts use the cache"
 _PROGRESS_STEP_PCT, _LOWERING_PCT = 10, 70  # LLVM's share of the time cannot report its progress
 _NUMBERS: dict[Any, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
+_UNREAD = (ctypes.c_void_p * 2)()  # where numba's convention puts the result and the exception
+_UNREAD_ADDRESS = ctypes.addressof(_UNREAD)
 
 
 class KernelError(RuntimeError):
@@ -33,19 +35,18 @@ class Program:
         self._is_cached, self._lock = is_cached, threading.Lock()
         self._engine: Any = None
 
-    def __getitem__(self, entry: Function) -> Function:
-        """An entry as a Python function. The first use loads the program, or compiles it."""
+    def __getitem__(self, entry: Callable[..., None]) -> Callable[..., None]:
+        """An entry as a Python function, which takes each struct by `address_of`. The first use loads the program, or compiles it."""
         self.load()
-        parameters = [_NUMBERS.get(kind) or ctypes.POINTER(kind) for kind in cast(Kernel, entry).parameters]
+        parameters = [_NUMBERS.get(kind, ctypes.c_void_p) for kind in cast(Kernel, entry).parameters]
         prototype = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *parameters)
         machine_code = prototype(self._engine.get_function_address(f"entry_{entry.__name__}"))
-        unread = (ctypes.c_void_p * 2)()  # where numba's convention puts the result and the exception
 
         def call(*arguments: Any) -> None:
-            if machine_code(unread, unread, *arguments) > 0:
+            if machine_code(_UNREAD_ADDRESS, _UNREAD_ADDRESS, *arguments) > 0:
                 raise KernelError(f"the kernel {entry.__name__} failed")
 
-        return cast(Function, call)
+        return call
 
     def load(self) -> None:
         """Make the machine code ready to run."""

@@ -5,6 +5,7 @@ A struct is a C structure. Python reads it through ctypes, and a kernel receives
 its size in memory, and an index is never negative.
 """
 
+import contextlib
 import ctypes
 import mmap
 from collections.abc import Iterator, Mapping
@@ -107,8 +108,15 @@ def _ctype_of(kind: Any) -> Any:
 def new(kind: type[Item]) -> Item:
     """A zeroed struct on pages of its own, all touched now so that no TTI pays for a page fault."""
     pages = mmap.mmap(-1, ctypes.sizeof(cast(Any, kind)), flags=mmap.MAP_PRIVATE)
+    with contextlib.suppress(AttributeError, OSError):  # fewer TLB misses, where the system has huge pages
+        pages.madvise(mmap.MADV_HUGEPAGE)
     np.frombuffer(pages, np.uint8).fill(0)
     return cast(Any, kind).from_buffer(pages)
+
+
+def address_of(instance: Any) -> int:
+    """How Python hands a struct to a kernel. The caller keeps the struct alive."""
+    return ctypes.addressof(instance)
 
 
 def view(vector: Any) -> Array:

@@ -48,7 +48,7 @@ def line_over_flows(sender: Sender) -> tuple[float, float]:
 def _fit_to_user(band: Band, link: Link, sender: Sender) -> None:
     """Fill `band.own` with the user's parabolas, by index of width."""
     own, envelope, band.has_parabolas = band.own, link.envelope, True
-    head_start, per_bit = line_over_flows(sender)
+    head_start, per_bit = sender.head_start, sender.per_bit
     count = link.index_of[band.num_rbs] + 1
     least_share = share_per_try(link.least_spreads - 0.01) if link.is_goodput else 1.0
     if link.is_goodput:

@@ -70,22 +70,17 @@ def raise_floor(sender: Sender, index: int, noise: float) -> None:
     sender.least_noise[index] = larger(noise * _ROUNDED_DOWN, sender.least_noise[index])
 
 
-@kernel
-def scan_row(band: Band, sender: Sender, index: int, width: int) -> None:
-    scan_row_inline(band, sender, index, width)
-
-
 @inline
-def scan_row_inline(band: Band, sender: Sender, index: int, width: int) -> float:
-    """Fill `band.noise`, and raise the floor under it, which is returned."""
+def scan_row(band: Band, sender: Sender, index: int, width: int) -> float:
+    """Fill `band.noise`, raise the floor under it, and return its least."""
     least, sums = fill(np.inf), sums_for(band, sender, width)
     for start in range(0, band.num_rbs - width + 1, LANES):
         noise = load(sums, start + width) - load(sums, start)
         store(band.noise, start, noise)
         least = minimum(least, noise)
-    floor = smallest(least) - noise_error(band, width)
-    raise_floor(sender, index, floor)
-    return floor
+    least_noise = smallest(least)
+    raise_floor(sender, index, least_noise - noise_error(band, width))
+    return least_noise
 
 
 @kernel

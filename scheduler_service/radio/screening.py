@@ -8,11 +8,13 @@ Each test is dearer and sharper than the one before:
 4. where the stairs leave a doubt, the exact worth of the range.
 """
 
+import math
+
 import numpy as np
 
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lanes import LANES, bits, fill, lane_numbers, largest, load, maximum, minimum, smallest, store, where
-from scheduler_service.native.machine import larger, lowest_bit, smaller
+from scheduler_service.native.machine import highest_bit, lowest_bit, smaller
 from scheduler_service.radio import noise
 from scheduler_service.radio.envelope import ROUNDED_UP, TINY, bound_rows, line_over_flows
 from scheduler_service.radio.ladder import Ladder, hopeful_ladder, ladder_of
@@ -21,7 +23,7 @@ from scheduler_service.radio.link import Link, least_power_left
 from scheduler_service.radio.ranges import ceiling_of, worth_of
 from scheduler_service.radio.sender import Band, Sender, highest_power_mw
 from scheduler_service.radio.snr import QUICK_ERROR, WORTH_LENIENCE
-from scheduler_service.radio.stairs import build_stairs, climb_stairs
+from scheduler_service.radio.stairs import climb, lay_grid, lay_schemes, steps_from, sure_worth
 from scheduler_service.radio.units import log2_lanes
 from scheduler_service.radio.worth import load_at, load_of_range
 from scheduler_service.solver import screen
@@ -64,30 +66,30 @@ def screen_user(band: Band, link: Link, sender: Sender, found: Screen) -> None:
                 if sender.best_worth[index] >= sender.most_worth:
                     has_enough = _note_enough(band, sender, found, known_size, has_enough)
                 screen.close_row(found)
-            elif width >= _TELLING_WIDTH and sender.least_noise[index] > _TELLING_RISE * known_noise:
+            elif width >= _TELLING_WIDTH and not screen.may_pay(found, index, sender.best_worth[index]) and sender.least_noise[index] > _TELLING_RISE * known_noise:
                 noise.pass_on_floor(band, link, sender, index)
                 bound_rows(band, link, sender)
                 found.n[3] += 1
 
 
-@kernel
+@inline
 def _hope(band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen, index: int) -> bool:
     """Scan a row and lower its ceiling. If it may still pay, fill `found.hope`."""
-    width, costs = ladder.rungs.width, screen.costs_of(found, index)
-    least_noise = noise.scan_row_inline(band, sender, index, width)
+    width, stairs, least_worth = ladder.rungs.width, band.stairs, screen.least_paying(found, index)
+    least_noise = noise.scan_row(band, sender, index, width)
     if band.seeks_least_power:
         _hope_for_power(band, link, sender, ladder, found, index)
-        return screen.may_pay(found, index, sender.best_worth[index])
-    top = load_at(link, sender, ladder, noise.snr_ceiling(band, sender, width, least_noise), WORTH_LENIENCE)
-    sender.best_worth[index] = top.worth * _FLOAT32_UP + TINY
-    if not screen.may_pay(found, index, top.worth):
-        return False
+        return sender.best_worth[index] >= least_worth
     if link.is_shannon:
-        _hope_for_shannon(band, link, sender, width, found, index)
-        return True
-    count = build_stairs(band, link, sender, ladder, top, screen.least_paying(found, index))
-    climb_stairs(band, width, count, costs, found.hope)
-    return True
+        return _hope_for_shannon(band, link, sender, ladder, found, index)
+    if link.is_goodput:
+        best_snr = noise.snr_ceiling(band, sender, width, sender.least_noise[index])
+        stairs.steps = lay_grid(band, link, sender, ladder, best_snr, least_worth)
+    else:
+        stairs.steps = lay_schemes(band, link, sender, ladder) & steps_from(stairs.most_noise, least_noise)
+    sender.best_worth[index] = stairs.ceiling[highest_bit(stairs.steps)] if stairs.steps else FORBIDDEN
+    paying = stairs.steps & steps_from(stairs.ceiling, least_worth)
+    return screen.is_any_within_reach(found, climb(band, width, paying, screen.costs_of(found, index), found.hope))
 
 
 @kernel
@@ -104,15 +106,20 @@ def _hope_for_power(band: Band, link: Link, sender: Sender, ladder: Ladder, foun
 
 
 @kernel
-def _hope_for_shannon(band: Band, link: Link, sender: Sender, width: int, found: Screen, index: int) -> None:
+def _hope_for_shannon(band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen, index: int) -> bool:
     """Shannon's rate has no steps, and is its own smooth ceiling."""
-    head_start, per_bit = line_over_flows(sender)
+    width, head_start, per_bit = ladder.rungs.width, sender.head_start, sender.per_bit
+    best_snr = noise.snr_ceiling(band, sender, width, sender.least_noise[index])
+    sender.best_worth[index] = load_at(link, sender, ladder, best_snr, WORTH_LENIENCE).worth * _FLOAT32_UP + TINY
+    if not screen.may_pay(found, index, sender.best_worth[index]):
+        return False
     per_octave, error = per_bit * link.envelope.slope[index] * ROUNDED_UP, noise.noise_error(band, width)
     costs, top, lacking = screen.costs_of(found, index), sender.best_worth[index], 1 - noise.regulariser_of(band)
     for start in range(0, band.num_rbs - width + 1, LANES):
         octaves = log2_lanes(width / minimum(maximum(load(band.noise, start) - error, 1e-30), 1e6) + lacking) + 2e-5
         worth = minimum(octaves * per_octave + (head_start * ROUNDED_UP + TINY), top)
         store(found.hope, start, worth - load(costs, start))
+    return True
 
 
 @inline
@@ -134,7 +141,7 @@ def _offer_row(band: Band, link: Link, sender: Sender, ladder: Ladder, found: Sc
 @inline
 def _offer_rates(band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen) -> None:
     """Where the row's power is every range's, a range that is clear of its step's edge has that step's worth."""
-    width, stairs = ladder.rungs.width, band.stairs
+    width = ladder.rungs.width
     is_rows_power = sender.peak_mw <= sender.lowest_peak_mw and not link.has_mpr
     if not is_rows_power:
         is_rows_power = highest_power_mw(sender, width) <= smaller(sender.lowest_peak_mw, sender.max_power_mw * least_power_left(link) / width)
@@ -143,9 +150,8 @@ def _offer_rates(band: Band, link: Link, sender: Sender, ladder: Ladder, found: 
         picks = found.picks[word]
         while picks:
             start, picks = 64 * word + lowest_bit(picks), picks & picks - 1
-            step = int(stairs.step_of_start[start]) if is_telling else 0
-            worth = stairs.worth[step]
-            if not (is_telling and band.noise[start] <= stairs.clear_noise[step]):
+            worth = sure_worth(band, link, sender, ladder, start) if is_telling else np.nan
+            if math.isnan(worth):
                 worth = load_of_range(band, link, sender, ladder, start, False).worth
                 found.n[5] += 1
             found.n[4] += 1

@@ -7,11 +7,10 @@ from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lanes import LANES, bits, fill, largest, load, maximum, padded, store
 from scheduler_service.native.machine import lowest_bit, smaller
 from scheduler_service.native.structs import Floats, array, constant, span, struct
-from scheduler_service.radio.link import BY_WIDTH, Rungs
+from scheduler_service.radio.link import BY_WIDTH, MAX_SCHEMES, Rungs
 from scheduler_service.radio.units import linear_lanes
 
 ROW_LENGTH = padded(MAX_RBS + 1)
-MAX_STEPS = 30
 TRUST_WIDTHS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96)
 """Under `goodput`, a range is trusted as the widest of these that is within its width."""
 TRUST_OF_WIDTH = constant(np.searchsorted(TRUST_WIDTHS, range(MAX_RBS + 1), "right") - 1, np.int8)
@@ -30,13 +29,12 @@ class Parabolas:
 
 @struct
 class Stairs:
-    """The steps of the row in hand, from the top: see `stairs`."""
+    """The steps of the row in hand: see `stairs`."""
 
-    worth: Floats = array(float, MAX_STEPS)
-    ceiling: Floats = array(np.float32, MAX_STEPS + 2)
-    most_noise: Floats = array(np.float32, MAX_STEPS + 2)  # a range with more is below the step
-    clear_noise: Floats = array(np.float32, MAX_STEPS)  # one with no more is surely on it, or above
-    step_of_start: Floats = array(np.float32, ROW_LENGTH)
+    steps: int
+    worth: Floats = array(float, MAX_SCHEMES)  # under `goodput`
+    ceiling: Floats = array(np.float32, MAX_SCHEMES)
+    most_noise: Floats = array(np.float32, MAX_SCHEMES)  # a range with more is below the step
 
 
 @struct
@@ -84,6 +82,8 @@ class Sender:
     uci_symbols: int
     room_bits: float  # all that it has to send
     most_worth: float  # of any grant
+    head_start: float  # no bits are worth more than this, plus `per_bit` for each
+    per_bit: float
     target_bits: float
     bonus: float
     num_flows: int

@@ -60,19 +60,11 @@ def load_at(link: Link, sender: Sender, ladder: Ladder, snr: float, lenience: fl
     if link.is_shannon and reached:
         bits = smaller(RB_BANDWIDTH_HZ / math.log(2) * ladder.rungs.width * link.tti_s * math.log1p(snr), sender.room_bits)
         return Load(worth_of_bits(sender, bits), highest_bit(reached), bits, 1.0, snr)
-    return _load_of_scheme(link, sender, ladder, highest_bit(_needed(link, sender, ladder, reached)), lenience)
+    return load_of_scheme(link, sender, ladder, highest_bit(needed_schemes(link, sender, ladder, reached)), lenience)
 
 
 @inline
-def load_below(link: Link, sender: Sender, ladder: Ladder, above: Load) -> Load:
-    """On a link with blocks, `load_at` just under a load's least SNR."""
-    if link.is_goodput:
-        return _expected_load(link, sender, ladder, above.least_snr * (1 - 1e-9), WORTH_LENIENCE)
-    return _load_of_scheme(link, sender, ladder, highest_bit(ladder.usable & (1 << above.scheme) - 1), WORTH_LENIENCE)
-
-
-@inline
-def _needed(link: Link, sender: Sender, ladder: Ladder, schemes: int) -> int:
+def needed_schemes(link: Link, sender: Sender, ladder: Ladder, schemes: int) -> int:
     """Leave out those above the first that empties the buffer."""
     if sender.room_bits == np.inf:
         return schemes
@@ -81,7 +73,8 @@ def _needed(link: Link, sender: Sender, ladder: Ladder, schemes: int) -> int:
 
 
 @inline
-def _load_of_scheme(link: Link, sender: Sender, ladder: Ladder, scheme: int, lenience: float) -> Load:
+def load_of_scheme(link: Link, sender: Sender, ladder: Ladder, scheme: int, lenience: float) -> Load:
+    """On a link with blocks, and without `goodput`."""
     if scheme == NO_SCHEME:
         return Load(FORBIDDEN, NO_SCHEME, 0.0, 1.0, 0.0)
     bits = smaller(ladder.rungs.tbs_bits[scheme] - link.header_bits, sender.room_bits)
@@ -94,7 +87,7 @@ def _expected_load(link: Link, sender: Sender, ladder: Ladder, snr: float, lenie
     step = pattern_of(snr * lenience) >> 52 - _GRID_BITS
     snr = float_of(step << 52 - _GRID_BITS)
     octaves = (step >> _GRID_BITS) - 1023 + _GRID_OCTAVES[step & (1 << _GRID_BITS) - 1] + sender.trust.bias_octaves[trusted_as]
-    reached = _needed(link, sender, ladder, schemes_up_to(rungs.threshold, snr * ladder.offset) & ladder.usable)
+    reached = needed_schemes(link, sender, ladder, schemes_up_to(rungs.threshold, snr * ladder.offset) & ladder.usable)
     best = Load(FORBIDDEN, NO_SCHEME, 0.0, 1.0, 0.0)
     while reached:
         scheme = highest_bit(reached)

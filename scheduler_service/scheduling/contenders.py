@@ -9,6 +9,7 @@ from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.machine import larger, smaller
 from scheduler_service.policy import qos
 from scheduler_service.policy.memory import Memory
+from scheduler_service.radio.envelope import line_over_flows
 from scheduler_service.radio.ranges import narrowest_range
 from scheduler_service.radio.sender import Sender
 from scheduler_service.radio.worth import worth_of_bits
@@ -115,5 +116,6 @@ def _normalise(work: Work) -> float:
 def _rescale(sender: Sender, factor: float, header_bits: int) -> None:
     for flow in range(sender.num_flows):
         sender.flow_weight[flow] = larger(sender.flow_weight[flow] * factor, 1e-300)
+    sender.head_start, sender.per_bit = line_over_flows(sender)
     most_bits = smaller(sender.room_bits, sender.max_tbs_bits - header_bits)
     sender.most_worth = worth_of_bits(sender, most_bits) if most_bits < np.inf else np.inf

@@ -1,17 +1,16 @@
 """When the solver must stop, so that the response is finished inside the budget."""
 
 from scheduler_service.native.jit import inline
-from scheduler_service.native.machine import smaller
+from scheduler_service.native.machine import larger, smaller
 from scheduler_service.native.structs import struct
 
-_PYTHON_NS = 12_000  # what the service still does once the kernel has returned
+_PYTHON_NS = 5000  # what the service still does once the kernel has returned
 _FIRST_NS_PER_ITEM, _RECALLED_TTIS = 500.0, 16
 
-# A share of the budget is kept for the machine's stalls. It settles where 1 in 300 of the solves
-# that run to their deadline is late.
+# A share of the budget is kept for the machine's stalls. It settles where 1 solve in 200 is late.
 _LEAST_SHARE, _FIRST_SHARE, _MOST_SHARE = 0.03, 0.08, 0.2
 _RISE = 0.012
-_FALL = _RISE / 300
+_FALL = _RISE / 200
 
 
 @struct
@@ -27,10 +26,11 @@ def set_first_pace(pace: Pace) -> None:
     pace.stall_share, pace.ns_per_item = _FIRST_SHARE, _FIRST_NS_PER_ITEM
 
 
+@inline
 def learn_lateness(pace: Pace, budget_us: float, taken_ns: int) -> None:
-    """Note the outcome of a solve that ran to its deadline."""
-    moved = pace.stall_share + (_RISE if taken_ns > budget_us * 1e3 else -_FALL)
-    pace.stall_share = min(max(moved, _LEAST_SHARE), _MOST_SHARE)
+    """Note the outcome of a solve that had time for more than its first screen."""
+    moved = pace.stall_share + (_RISE if taken_ns + _PYTHON_NS > budget_us * 1e3 else -_FALL)
+    pace.stall_share = smaller(larger(moved, _LEAST_SHARE), _MOST_SHARE)
 
 
 @inline

@@ -4,7 +4,7 @@ import numpy as np
 
 from scheduler_service.contract import limits
 from scheduler_service.contract.limits import MAX_RBS, MAX_USERS
-from scheduler_service.contract.writer import write_whole
+from scheduler_service.contract.numbers import write_whole
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.machine import larger
 from scheduler_service.native.structs import Floats, Ints, array, struct
@@ -47,7 +47,7 @@ class Facts:
 def note_facts(work: Work, memory: Memory, facts: Facts) -> None:
     """Call it straight after a TTI. Prices are in the units of the answer's `value`, and NaN for a baseline."""
     request, solver, figures, end = work.request, work.solver, facts.figures, 0
-    unit = abs(work.outcome.unit) if work.outcome.has_bound else np.nan
+    unit = abs(work.outcome.unit) if work.answer.has_bound else np.nan
     figures[0], users = unit * solver.prices.grant, figures[1 + request.num_rbs :]
     for rb in range(request.num_rbs):
         figures[1 + rb] = unit * (solver.potentials.settled[rb + 1] - solver.potentials.settled[rb])

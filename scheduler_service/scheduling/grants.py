@@ -1,11 +1,13 @@
 """From an allocation to grants, with every reported figure worked out afresh in float64."""
 
 from scheduler_service.contract import limits
+from scheduler_service.contract.limits import OPTIMAL_GAP
 from scheduler_service.contract.writer import Grant
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.machine import larger
+from scheduler_service.native.machine import float_of, larger, pattern_of, smaller
 from scheduler_service.policy import adaptation, forecast
 from scheduler_service.policy.memory import NOBODY, Memory
+from scheduler_service.radio.snr import QUICK_ERROR
 from scheduler_service.radio.transmission import send_again, send_new
 from scheduler_service.scheduling.retransmissions import UNPLACED
 from scheduler_service.scheduling.work import Work, link_of
@@ -33,6 +35,25 @@ def make_grants(work: Work, memory: Memory, allocation: Allocation) -> None:
         else:
             send_again(work.band, link, work.senders[place], grant, block.mcs)
         answer.outcome[place], answer.num_grants, covered = limits.SERVED, answer.num_grants + 1, start + width
+    answer.value = (outcome.bonuses + outcome.earned) * outcome.unit
+
+
+@inline
+def state_proof(work: Work) -> None:
+    """After `make_grants`. The gap is that of the reported figures, yet their rounding never decides the status."""
+    solver, answer, earned = work.solver, work.answer, work.outcome.earned
+    # The grants' exact worths differ a little from those that the solver saw.
+    seen = -solver.incumbent.scale if work.band.seeks_least_power else solver.incumbent.scale
+    slack = larger(solver.bound - solver.incumbent.value, 0.0) + (seen - earned)
+    if link_of(work).is_shannon and not work.band.seeks_least_power:
+        slack += QUICK_ERROR * solver.bound
+    worth = work.outcome.bonuses + earned
+    bound = worth + larger(slack, 0.0)
+    scale = bound if earned >= 0 else -earned
+    answer.has_bound, answer.is_optimal = True, slack <= OPTIMAL_GAP * scale
+    if answer.is_optimal != (bound - worth <= OPTIMAL_GAP * scale):
+        bound = worth if answer.is_optimal else float_of(pattern_of(bound) + 1)
+    answer.bound, answer.gap = bound * work.outcome.unit, smaller((bound - worth) / scale, 1.0) if bound > worth else 0.0
 
 
 @inline

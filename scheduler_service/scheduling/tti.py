@@ -1,9 +1,9 @@
-"""One TTI, from the request's text to the text of its grants. Python enters compiled code here, once."""
+"""One TTI, from the request's text to that of its answer. Python enters compiled code here, once."""
 
 from scheduler_service.contract import limits
 from scheduler_service.contract.quick_reader import read_request
 from scheduler_service.contract.rules import check_rules
-from scheduler_service.contract.writer import write_lists
+from scheduler_service.contract.writer import write_answer
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.machine import clock_ns, larger
 from scheduler_service.policy.memory import Memory
@@ -12,7 +12,7 @@ from scheduler_service.radio.snr import QUICK_ERROR
 from scheduler_service.scheduling import deadline
 from scheduler_service.scheduling.baselines import grow_ranges, round_robin
 from scheduler_service.scheduling.contenders import pose_problem
-from scheduler_service.scheduling.grants import make_grants
+from scheduler_service.scheduling.grants import make_grants, state_proof
 from scheduler_service.scheduling.learning import learn
 from scheduler_service.scheduling.optimise import optimise, tidy
 from scheduler_service.scheduling.recall import find_users, has_room, recall_users
@@ -64,21 +64,20 @@ def _read(work: Work, memory: Memory, length: int) -> int:
 
 @inline
 def _answer_with_proof(work: Work, memory: Memory, arrival_ns: int, began_ns: int) -> None:
-    solver, outcome, request = work.solver, work.outcome, work.request
+    solver, request = work.solver, work.request
     items = deadline.items_to_finish(request.num_users, solver.problem.grant_limit, request.num_rbs)
     solver.clock.deadline_ns = arrival_ns + deadline.solver_ns(work.pace, request.budget_us, items)
-    solver.clock.max_passes, outcome.is_warm = NO_LIMIT, memory.warm.num_rbs > 0
+    solver.clock.max_passes, work.answer.is_warm = NO_LIMIT, memory.warm.num_rbs > 0
     optimise(work, memory)
-    solved_ns, outcome.has_bound = clock_ns(), True
-    outcome.ran_out_of_time = solver.rounds > 0 and not is_proven(solver, solver.bound)
+    solved_ns = clock_ns()
     tidy(work)
-    _answer(work, memory, solver.incumbent, began_ns)
-    # The grants' exact worths differ a little from those that the solver saw.
-    seen = -solver.incumbent.scale if work.band.seeks_least_power else solver.incumbent.scale
-    outcome.slack = larger(solver.bound - solver.incumbent.value, 0.0) + (seen - outcome.earned)
-    if link_of(work).is_shannon and not work.band.seeks_least_power:
-        outcome.slack += QUICK_ERROR * solver.bound
-    deadline.learn_finish(work.pace, items, clock_ns() - solved_ns)
+    make_grants(work, memory, solver.incumbent)
+    state_proof(work)
+    _finish(work, memory, began_ns)
+    finished_ns = solver.clock.lap_began_ns
+    deadline.learn_finish(work.pace, items, finished_ns - solved_ns)
+    if solver.rounds:
+        deadline.learn_lateness(work.pace, request.budget_us, finished_ns - arrival_ns)
 
 
 @kernel
@@ -88,14 +87,14 @@ def answer_by_baseline(work: Work, memory: Memory, baseline: int, began_ns: int)
         round_robin(work, memory.num_ttis)
     else:
         grow_ranges(work, baseline == limits.RIDING_PEAKS)
-    work.outcome.has_bound = work.outcome.is_warm = work.outcome.ran_out_of_time = False
-    _answer(work, memory, work.solver.trial, began_ns)
+    work.answer.has_bound = work.answer.is_optimal = work.answer.is_warm = False
+    make_grants(work, memory, work.solver.trial)
+    _finish(work, memory, began_ns)
 
 
 @kernel
-def _answer(work: Work, memory: Memory, allocation: Allocation, began_ns: int) -> None:
-    make_grants(work, memory, allocation)
-    work.outcome.solve_ns = clock_ns() - began_ns
+def _finish(work: Work, memory: Memory, began_ns: int) -> None:
+    work.answer.solve_ns = clock_ns() - began_ns
     learn(work, memory)
-    write_lists(work.request, work.answer)
+    write_answer(work.request, work.answer)
     clock.lap(work.solver.clock, clock.ANSWER)

@@ -23,18 +23,13 @@ DONE, UNREAD, BREAKS_A_RULE, NEEDS_ROOM = range(4)
 
 @struct
 class Outcome:
-    """What Python needs to finish the response. Worths are in `unit`."""
+    """How the TTI went. Worths are in `unit`."""
 
     status: int
     needed_slots: int
-    has_bound: bool
-    is_warm: bool
-    ran_out_of_time: bool
     unit: float
     bonuses: float
     earned: float  # the rest of the value
-    slack: float  # by how much the bound is higher
-    solve_ns: int
 
 
 @struct

@@ -4,7 +4,7 @@ import threading
 
 from scheduler_service.contract.limits import MAX_BUDGET_US
 from scheduler_service.native.program import Program
-from scheduler_service.native.structs import new, view
+from scheduler_service.native.structs import address_of, new, view
 from scheduler_service.scheduling.deadline import set_first_pace
 from scheduler_service.scheduling.facts import note_facts
 from scheduler_service.scheduling.tti import answer_by_baseline, schedule_tti
@@ -23,6 +23,7 @@ class Workspace:
         self.schedule_tti, self.note_facts = PROGRAM[schedule_tti], PROGRAM[note_facts]
         self.answer_by_baseline, self.solve_table = PROGRAM[answer_by_baseline], PROGRAM[solve_table]
         self.work = work = new(Work)
+        self.address = address_of(work)
         self.request, self.outcome, self.answer = work.request, work.outcome, work.answer
         self.request_text, self.answer_text = view(work.reader.text).data, view(work.answer.text).data
         work.max_budget_us = MAX_BUDGET_US

@@ -10,7 +10,7 @@ import numpy as np
 
 from scheduler_service.contract.limits import MAX_RBS, MAX_USERS
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import LANES, bits, fill, lane_numbers, largest, load, maximum, minimum, padded, smallest, store, where
+from scheduler_service.native.lanes import LANES, Lanes, bits, fill, lane_numbers, largest, load, maximum, minimum, padded, smallest, store, where
 from scheduler_service.native.machine import count_bits, larger, mix
 from scheduler_service.native.structs import Floats, Ints, array, struct
 from scheduler_service.solver.problem import FORBIDDEN, Problem
@@ -123,6 +123,12 @@ def _rounding(screen: Screen) -> float:
 def is_within_reach(screen: Screen, hope: float) -> bool:
     """Whether this ceiling on a surplus is high enough."""
     return hope >= screen.need - screen.reach - _rounding(screen)
+
+
+@inline
+def is_any_within_reach(screen: Screen, hopes: Lanes) -> bool:
+    """`is_within_reach` for any of the lanes."""
+    return bits(hopes >= screen.need - screen.reach - _rounding(screen)) != 0
 
 
 @inline

@@ -1,0 +1,32 @@
+"""The heads of the TTIs that the parser has passed. A cell sends the same one each time, but for its length."""
+
+_MOST_HEADS, _LONGEST_HEAD_BYTES = 2048, 1024
+_BEFORE_LENGTH, _LENGTH = b"\r\ncontent-l", b"ength: %d\r\n"  # split where the letters' case stops varying
+
+
+class KnownHeads:
+    """A request that comes whole under a known head needs no parsing, and no second look at its token."""
+
+    def __init__(self) -> None:
+        self._cell_ids: dict[tuple[bytes, ...], str] = {}
+
+    def match(self, data: bytes) -> tuple[str | None, bytes]:
+        """The cell and the body, if the data is exactly one request under a known head."""
+        key, body = _split(data)
+        return self._cell_ids.get(key), body
+
+    def learn(self, data: bytes, cell_id: str, parsed_body: bytes) -> None:
+        """The parser, fed this data between two requests, found this TTI."""
+        key, body = _split(data)
+        if body == parsed_body and key and key[0].lower().endswith(_BEFORE_LENGTH):
+            if len(self._cell_ids) >= _MOST_HEADS:
+                self._cell_ids.clear()
+            self._cell_ids[key] = cell_id
+
+
+def _split(data: bytes) -> tuple[tuple[bytes, ...], bytes]:
+    """What surrounds the length of all that follows the head, and that."""
+    end = data.find(b"\r\n\r\n", 0, _LONGEST_HEAD_BYTES) + 4
+    if end < 4:
+        return (), b""
+    return data[:end].partition(_LENGTH % (len(data) - end))[::2], data[end:]

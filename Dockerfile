@@ -9,10 +9,7 @@ COPY deploy/requirements.txt .
 RUN python -m venv /opt/venv && /opt/venv/bin/pip install --no-cache-dir --requirement requirements.txt
 COPY pyproject.toml README.md ./
 COPY scheduler_service scheduler_service
-# The compile cache depends on the sources' times, which image layers round to whole seconds.
-RUN /opt/venv/bin/pip install --no-cache-dir --no-deps . \
-    && find /opt/venv/lib -path '*/scheduler_service/*.py' -exec touch -d 2020-01-01 {} + \
-    && /opt/venv/bin/python -m compileall -q /opt/venv/lib/python3*/site-packages/scheduler_service
+RUN /opt/venv/bin/pip install --no-cache-dir --no-deps .
 
 FROM ${BASE_IMAGE}
 COPY --from=build /opt/venv /opt/venv

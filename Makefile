@@ -1,17 +1,27 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo live lint check test
 
 demo: .venv/run.stamp
 	$(BIN)/uplink-scheduler emulate --compare --report report.html
 
-test: .venv/dev.stamp
+live: .venv/run.stamp
+	$(BIN)/uplink-scheduler emulate --live --users 12 --traffic full,bursts,voice --objective qos
+
+lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest
+
+check: lint
+	$(BIN)/uplink-scheduler compile
+	$(BIN)/pytest --numprocesses=2 -m "not slow"
+
+test: lint
+	$(BIN)/uplink-scheduler compile
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

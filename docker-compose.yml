@@ -20,6 +20,9 @@ services:
   scheduler:
     <<: *ours
     ports: ["127.0.0.1:8000:8000"]
+    networks: &scraped
+      default:
+        aliases: [schedulers]
     volumes: ["kernels:/var/cache/uplink-scheduler"]
 
   emulator:
@@ -34,6 +37,7 @@ services:
     restart: unless-stopped
     ports: ["127.0.0.1:9090:9090"]
     volumes: ["./deploy/prometheus:/etc/prometheus:ro", "metrics:/prometheus"]
+    depends_on: [scheduler]
 
   grafana:
     image: grafana/grafana:13.3.1
@@ -47,14 +51,24 @@ services:
       GF_AUTH_DISABLE_LOGIN_FORM: "true"
       GF_SECURITY_DISABLE_INITIAL_ADMIN_CREATION: "true"
       GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/scheduler.json
+      # It needs nothing from the internet.
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_ANALYTICS_CHECK_FOR_UPDATES: "false"
+      GF_ANALYTICS_CHECK_FOR_PLUGIN_UPDATES: "false"
+      GF_PLUGINS_PREINSTALL_DISABLED: "true"
+      GF_PLUGINS_PUBLIC_KEY_RETRIEVAL_DISABLED: "true"
+      GF_NEWS_NEWS_FEED_ENABLED: "false"
     volumes:
-      - ./deploy/grafana/provisioning:/etc/grafana/provisioning:ro
+      # One by one, so that the image's other provisioning folders stay in place.
+      - ./deploy/grafana/provisioning/dashboards:/etc/grafana/provisioning/dashboards:ro
+      - ./deploy/grafana/provisioning/datasources:/etc/grafana/provisioning/datasources:ro
       - ./deploy/grafana/dashboards:/etc/grafana/dashboards:ro
     depends_on: [prometheus]
 
   replica:
     <<: *ours
     profiles: [scale]
+    networks: *scraped
     volumes: ["kernels:/var/cache/uplink-scheduler"]
     deploy:
       replicas: 2

@@ -1,4 +1,4 @@
-CXXFLAGS += -std=c++17 -O1 -Wall $(shell pkg-config --cflags cpp-httplib)
+CXXFLAGS += -std=c++20 -O1 -Wall $(shell pkg-config --cflags cpp-httplib)
 NS3_MODULES := lte spectrum propagation mobility applications internet network core
 LDLIBS := $(NS3_MODULES:%=-lns3-%) $(shell pkg-config --libs cpp-httplib) -pthread
 

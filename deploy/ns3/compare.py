@@ -10,15 +10,14 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
-import typer
 from typer import Option
 
 from scheduler_service import Client, ServiceError
-from scheduler_service.cli.terminal import fail, print_table, say
+from scheduler_service.cli.terminal import Command, fail, new_app, print_table, say
 from scheduler_service.emulator.channel import Fading, Profile
 from scheduler_service.emulator.local import local_service, wait_until_ready
 from scheduler_service.emulator.tally import fairness
-from scheduler_service.contract.limits import Objective, SolverName
+from scheduler_service.contract.limits import Adaptation, Objective, SolverName
 
 HERE = Path(__file__).parent
 TRACE_SAMPLES = 10_000
@@ -53,6 +52,7 @@ def compare(
     traffic: Annotated[Literal["full", "constant"], Option(case_sensitive=False)] = "full",
     rate_kbps: Annotated[float, Option(help="Each UE's constant or target rate.", min=1, max=1e5)] = 500,
     objective: Annotated[Objective, Option(case_sensitive=False)] = "proportional_fair",
+    adaptation: Annotated[Adaptation, Option(case_sensitive=False)] = "target_bler",
     seconds: Annotated[float, Option(help="Simulated time that is measured.", min=0.01, max=3600)] = 3,
     tuned_stock: Annotated[bool, Option("--tuned-stock", help="Add ns-3's other uplink settings.")] = False,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
@@ -63,7 +63,7 @@ def compare(
     program = _build()
     with ExitStack() as stack:
         url = _ready_url(url, stack)
-        ours = {"Url": url, "Objective": objective, "TargetRateBps": rate_kbps * 1e3}
+        ours = {"Url": url, "Objective": objective, "Adaptation": adaptation, "TargetRateBps": rate_kbps * 1e3}
         schedulers = {"stock": STOCK, **(TUNED_STOCK if tuned_stock else {})} | {
             name: [
                 f"--ns3::HttpUplinkScheduler::{key}={value}"
@@ -143,6 +143,6 @@ def _simulate(command: list[str]) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-    app.command()(compare)
+    app = new_app()
+    app.command(cls=Command)(compare)
     app(prog_name="deploy/ns3/compare")

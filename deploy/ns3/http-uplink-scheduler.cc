@@ -12,6 +12,7 @@
 #include <httplib.h>
 #include <iostream>
 #include <random>
+#include <utility>
 
 namespace ns3
 {
@@ -28,7 +29,8 @@ constexpr int GRANT_DELAY_TTIS = 6;
 constexpr int FEEDBACK_DELAY_TTIS = 7;
 constexpr int MAX_TRIES = 4;
 constexpr int LEAST_BLOCK_BITS = 64; // its UE sends nothing in a block of 7 bytes
-constexpr uint32_t HEADER_BYTES = 4;
+constexpr uint32_t HEADER_BYTES = 4; // of RLC; its MAC adds none
+constexpr int SRS_DELAY_TTIS = 1;
 
 [[noreturn]] void
 Fail(const std::string& cause)
@@ -73,10 +75,20 @@ HttpUplinkScheduler::GetTypeId()
                           MakeStringAccessor(&HttpUplinkScheduler::m_solver),
                           MakeStringChecker())
             .AddAttribute("Objective",
-                          "proportional_fair, weighted_rate or min_power",
+                          "proportional_fair, weighted_rate, qos or min_power",
                           StringValue("proportional_fair"),
                           MakeStringAccessor(&HttpUplinkScheduler::m_objective),
                           MakeStringChecker())
+            .AddAttribute("Adaptation",
+                          "target_bler or goodput",
+                          StringValue("target_bler"),
+                          MakeStringAccessor(&HttpUplinkScheduler::m_adaptation),
+                          MakeStringChecker())
+            .AddAttribute("MaxBler",
+                          "Under goodput, the ceiling on the errors of first tries",
+                          DoubleValue(0.4),
+                          MakeDoubleAccessor(&HttpUplinkScheduler::m_maxBler),
+                          MakeDoubleChecker<double>(0, 1))
             .AddAttribute("TargetRateBps",
                           "Each user's target under min_power",
                           DoubleValue(200e3),
@@ -167,7 +179,7 @@ HttpUplinkScheduler::SchedUlMacCtrlInfoReq(const SchedUlMacCtrlInfoReqParameters
             {
                 bytes += BufferSizeLevelBsr::BsrId2BufferSize(index);
             }
-            m_users[element.m_rnti].bufferBytes = bytes ? bytes + HEADER_BYTES : 0;
+            m_users[element.m_rnti].bufferBytes = bytes;
         }
     }
 }
@@ -255,10 +267,10 @@ HttpUplinkScheduler::NoteDecoding(const std::vector<UlInfoListElement_s>& result
 }
 
 json
-HttpUplinkScheduler::WriteRequest() const
+HttpUplinkScheduler::WriteRequest()
 {
     json users = json::array();
-    for (const auto& [rnti, user] : m_users)
+    for (auto& [rnti, user] : m_users)
     {
         if (user.gainsDb.empty()) // a buffer report can come before the first SRS
         {
@@ -269,6 +281,10 @@ HttpUplinkScheduler::WriteRequest() const
                        {"max_power_dbm", user.maxPowerDbm},
                        {"buffer_bytes", user.bufferBytes},
                        {"target_rate_bps", m_targetRateBps}};
+        if (std::exchange(user.isNew, false))
+        {
+            report["reset"] = true;
+        }
         if (user.crcOk)
         {
             report["crc_ok"] = *user.crcOk;
@@ -282,12 +298,21 @@ HttpUplinkScheduler::WriteRequest() const
         }
         users.push_back(std::move(report));
     }
+    json link = {{"model", "lte"},
+                 {"min_tbs_bits", LEAST_BLOCK_BITS},
+                 {"header_bytes", HEADER_BYTES},
+                 {"adaptation", m_adaptation}};
+    if (m_adaptation == "goodput")
+    {
+        link["max_bler"] = m_maxBler;
+        link["report_delay_ttis"] = SRS_DELAY_TTIS + GRANT_DELAY_TTIS;
+    }
     return {{"tti", m_tti},
             {"num_rbs", m_device->GetUlBandwidth()},
             {"solver", m_solver},
             {"objective", m_objective},
             {"budget_us", m_budgetUs},
-            {"link", {{"model", "lte"}, {"min_tbs_bits", LEAST_BLOCK_BITS}}},
+            {"link", std::move(link)},
             {"reserved_rbs", m_msg3Rbs},
             {"users", std::move(users)}};
 }
@@ -323,7 +348,7 @@ HttpUplinkScheduler::ApplyGrant(const json& grant)
 
     User& user = m_users.at(dci.m_rnti);
     user.sent[m_tti] = {dci, dci.m_ndi ? 1 : user.failed.value().tries + 1};
-    user.bufferBytes -= dci.m_ndi ? std::min<uint32_t>(user.bufferBytes, dci.m_tbSize) : 0;
+    user.bufferBytes -= dci.m_ndi ? std::min<uint32_t>(user.bufferBytes, dci.m_tbSize - HEADER_BYTES) : 0;
 
     // ns-3 ignores the TPC field, so we set the UE's power for that subframe directly, and put it
     // back before the subframe's last symbol, which may sound.

@@ -48,6 +48,7 @@ class HttpUplinkScheduler : public PfFfMacScheduler,
         double maxPowerDbm{0};
         std::vector<double> gainsDb; // empty until the first SRS
         uint32_t bufferBytes{0};
+        bool isNew{true}; // the service may remember an earlier UE with this RNTI
         std::optional<bool> crcOk;
         std::optional<Block> failed;    // to be sent again in this TTI
         std::map<uint64_t, Block> sent; // by the TTI of the decision
@@ -74,13 +75,13 @@ class HttpUplinkScheduler : public PfFfMacScheduler,
 
     void Connect();
     void NoteDecoding(const std::vector<UlInfoListElement_s>& results);
-    nlohmann::json WriteRequest() const;
+    nlohmann::json WriteRequest();
     nlohmann::json Post(const nlohmann::json& request);
     UlDciListElement_s ApplyGrant(const nlohmann::json& grant);
     Ptr<LteUePhy> FindPhy(uint16_t rnti) const;
 
-    std::string m_url, m_solver, m_objective;
-    double m_targetRateBps{0};
+    std::string m_url, m_solver, m_objective, m_adaptation;
+    double m_targetRateBps{0}, m_maxBler{0};
     uint32_t m_budgetUs{0};
 
     FfMacSchedSapProvider* m_stock;

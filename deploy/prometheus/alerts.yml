@@ -19,6 +19,24 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has a mean proven gap above 1%"
 
+      - alert: SchedulerQueues
+        expr: >
+          1 - sum by (instance) (rate(scheduler_queue_duration_seconds_bucket{le="0.00025"}[1m]))
+          / sum by (instance) (rate(scheduler_queue_duration_seconds_count[1m])) > 0.01
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} makes over 1% of TTIs wait 0.25 ms behind other cells"
+
+      - alert: SchedulerBreaksPromises
+        expr: >
+          sum by (instance, promise) (rate(scheduler_flow_misses_total[1m]))
+          / sum by (instance, promise) (rate(scheduler_flow_ttis_total[1m])) > 0.02
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} misses a flow's {{ $labels.promise }} over 2% of the time"
+
       # A dead replica either fails its scrapes, or drops out of DNS and has no series at all.
       - alert: SchedulerReplicaLost
         expr: >

@@ -6,9 +6,9 @@ rule_files: [alerts.yml]
 
 scrape_configs:
   - job_name: scheduler
-    # Each address of these names is one replica. The second exists only in Compose's scale profile.
+    # Each address of this name is one replica. Compose gives it to the scheduler and to every replica.
     dns_sd_configs:
-      - names: [scheduler, replica]
+      - names: [schedulers]
         type: A
         port: 8000
         refresh_interval: 5s

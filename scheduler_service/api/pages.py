@@ -8,8 +8,7 @@ from fastapi.responses import RedirectResponse
 
 _OURS, _SWAGGER = files(__package__) / "live", files("fastapi_offline") / "static"
 _ASSETS = {
-    "live.js": (_OURS, "text/javascript"),
-    "charts.js": (_OURS, "text/javascript"),
+    **dict.fromkeys(("live.js", "why.js", "charts.js"), (_OURS, "text/javascript")),
     "live.css": (_OURS, "text/css"),
     "swagger-ui-bundle.js": (_SWAGGER, "text/javascript"),
     "swagger-ui.css": (_SWAGGER, "text/css"),

@@ -9,11 +9,12 @@ import typer
 from scheduler_service.cli.emulate import emulate
 from scheduler_service.cli.evaluate import bench, figures
 from scheduler_service.cli.schedule import compile_kernels, serve, solve
+from scheduler_service.cli.terminal import Command, new_app
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]})
+app = new_app(no_args_is_help=True)
 for command in serve, solve, emulate, figures, bench:
-    app.command()(command)
-app.command("compile")(compile_kernels)
+    app.command(cls=Command)(command)
+app.command("compile", cls=Command)(compile_kernels)
 
 
 def _show_version(is_wanted: bool) -> None:

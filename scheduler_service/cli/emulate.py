@@ -6,9 +6,10 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import fields, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, Literal, get_args
 
 from typer import Option
 
@@ -20,10 +21,11 @@ from scheduler_service.emulator.figures import caption, figure_rows
 from scheduler_service.emulator.local import local_service, wait_until_ready
 from scheduler_service.emulator.report import render_report
 from scheduler_service.emulator.scenario import Scenario
-from scheduler_service.emulator.trace import Axes, Trace, load_trace
-from scheduler_service.emulator.trace_table import TraceError
+from scheduler_service.emulator.services import KINDS
+from scheduler_service.emulator.traces.model import Axes, Units, UserIds
+from scheduler_service.cli.scenario import scenario_of
 from scheduler_service.emulator.validator import IllegalGrant
-from scheduler_service.contract.limits import MAX_BUDGET_US, MAX_RBS, MAX_USERS, Objective, SolverName
+from scheduler_service.contract.limits import MAX_BUDGET_US, MAX_RBS, MAX_USERS, Adaptation, McsTable, Objective, SolverName
 
 _REDRAW_S = 0.25
 _DEFAULT = Scenario()
@@ -33,60 +35,65 @@ def _option(panel: str, text: str, *names: str, **rules: Any) -> Any:
     return Option(*names, help=text, rich_help_panel=panel, case_sensitive=False, **rules)
 
 
+_run, _cell, _nr, _channel, _trace, _scheduler, _output = (
+    partial(_option, panel) for panel in ("Run", "Cell", "NR", "Channel", "Trace", "Scheduler", "Output")
+)
+
+
 def emulate(
-    url: Annotated[str | None, _option("Run", "A running service. Without it, one is started.")] = None,
-    token: Annotated[str | None, _option("Run", "Its bearer token.", envvar="SCHEDULER_API_TOKEN")] = None,
-    ttis: Annotated[
-        int | None, _option("Run", "0 runs until interrupted.", min=0, show_default="5000")
-    ] = None,
-    cells: Annotated[int, _option("Run", "Cells at once.", min=1, max=1000)] = 1,
-    seed: Annotated[int, _option("Run", "Sets channels, traffic and errors.", min=0)] = _DEFAULT.seed,
-    realtime: Annotated[bool, _option("Run", "Pace one TTI per millisecond.", "--realtime")] = False,
-    users: Annotated[
-        int | None, _option("Cell", "Per cell.", min=1, max=MAX_USERS, show_default="10")
-    ] = None,
-    rbs: Annotated[int | None, _option("Cell", "The band.", min=1, max=MAX_RBS, show_default="25")] = None,
-    traffic: Annotated[str, _option("Cell", "What users send.")] = _DEFAULT.traffic,
-    rate_kbps: Annotated[
-        float, _option("Cell", "Each user's offered or target rate.", min=1, max=1e5)
-    ] = _DEFAULT.rate_kbps,
-    stay_s: Annotated[
-        float, _option("Cell", "A user's mean stay; 0 is for good.", min=0, max=1e9)
-    ] = _DEFAULT.stay_s,
-    profile: Annotated[Profile, _option("Channel", "The fading.")] = _DEFAULT.profile,
-    speed_kmh: Annotated[
-        float, _option("Channel", "How fast it moves.", min=0, max=500)
-    ] = _DEFAULT.speed_kmh,
-    radius_km: Annotated[
-        float, _option("Channel", "The cell's size.", min=0.05, max=20)
-    ] = _DEFAULT.radius_km,
-    trace: Annotated[Path | None, _option("Channel", "Replay gains from .npy, .npz or CSV.")] = None,
-    trace_axes: Annotated[Axes, _option("Channel", "With auto, the longer axis is time.")] = "auto",
-    trace_step_ms: Annotated[int, _option("Channel", "The time between samples.", min=1, max=10**6)] = 1,
-    solver: Annotated[SolverName, _option("Scheduler", "Ours, or a baseline.")] = "canonical_dual",
-    objective: Annotated[Objective, _option("Scheduler", "What it optimises.")] = "proportional_fair",
-    budget_us: Annotated[
-        int, _option("Scheduler", "Per TTI.", min=1, max=MAX_BUDGET_US)
-    ] = _DEFAULT.budget_us,
-    max_grants: Annotated[int | None, _option("Scheduler", "Per TTI.", min=0, max=MAX_USERS)] = None,
-    target_bler: Annotated[
-        float, _option("Scheduler", "For first tries.", min=0.001, max=0.9)
-    ] = _DEFAULT.target_bler,
-    compare: Annotated[
-        bool, _option("Output", "Run every solver on the same channels.", "--compare")
-    ] = False,
-    report: Annotated[Path | None, _option("Output", "Write an HTML page.", dir_okay=False)] = None,
-    as_json: Annotated[bool, _option("Output", "Print one JSON object.", "--json")] = False,
+    url: Annotated[str | None, _run("A service, as http://HOST:PORT or unix://PATH. Else one is started.")] = None,
+    token: Annotated[str | None, _run("Its bearer token.", envvar="SCHEDULER_API_TOKEN")] = None,
+    ttis: Annotated[int | None, _run("0 runs until interrupted.", min=0, show_default="5000")] = None,
+    cells: Annotated[int, _run("Cells at once.", min=1, max=1000)] = 1,
+    seed: Annotated[int, _run("Sets channels, traffic and errors.", min=0)] = _DEFAULT.seed,
+    realtime: Annotated[bool, _run("Keep the pace of real TTIs.", "--realtime")] = False,
+    live: Annotated[bool, _run("Run in real time until interrupted, and print where to watch.", "--live")] = False,
+    users: Annotated[int | None, _cell("Per cell.", min=1, max=MAX_USERS, show_default="10")] = None,
+    rbs: Annotated[int | None, _cell("The band.", min=1, max=MAX_RBS, show_default="25")] = None,
+    bandwidth_mhz: Annotated[float | None, _cell("The band, in place of --rbs.")] = None,
+    traffic: Annotated[str, _cell(f"{', '.join(KINDS)}, xr or mix; or as in voice:8,voice+files:2.")] = "full",
+    rate_kbps: Annotated[float, _cell("Each user's offered or target rate.", min=1, max=1e5)] = _DEFAULT.rate_kbps,
+    guaranteed_kbps: Annotated[float, _cell("What a stream is promised.", min=1, max=1e6)] = _DEFAULT.guaranteed_kbps,
+    max_rate_kbps: Annotated[float | None, _cell("Each user's cap, under qos.", min=1, max=1e7)] = None,
+    stay_s: Annotated[float | None, _cell("A user's mean stay; 0 is for good.", min=0, max=1e9, show_default="10")] = None,
+    link: Annotated[Literal["lte", "nr"], _nr("The radio.")] = "lte",
+    scs_khz: Annotated[int | None, _nr("The subcarrier spacing: 15, 30 or 60.", show_default="30")] = None,
+    tdd_pattern: Annotated[str | None, _nr("D, S or U for each slot; U is FDD.", show_default="DDDSU")] = None,
+    mcs_table: Annotated[McsTable | None, _nr("The MCS table.", show_default="qam64")] = None,
+    profile: Annotated[Profile | None, _channel("The fading.", show_default="ETU")] = None,
+    speed_kmh: Annotated[str | None, _channel("One speed, or several as in 3,15,60.", show_default="3")] = None,
+    radius_km: Annotated[float | None, _channel("The cell's size.", min=0.05, max=20, show_default="1")] = None,
+    dci_loss: Annotated[float, _channel("The share of grants that handsets miss.", min=0, max=1)] = _DEFAULT.dci_loss,
+    trace: Annotated[Path | None, _trace("Replay gains from .npy, .npz, .mat or CSV.")] = None,
+    trace_axes: Annotated[Axes, _trace("An array's order, as in user,tti,rb.", metavar="AXES")] = "auto",
+    trace_step_ms: Annotated[float | None, _trace("The time between samples.", min=1e-3, max=1e6)] = None,
+    trace_units: Annotated[Units, _trace("What the numbers are.")] = "auto",
+    trace_offset_db: Annotated[float | None, _trace("Add this to every gain.", min=-400, max=400)] = None,
+    trace_array: Annotated[str | None, _trace("Which array of the file holds the gains.")] = None,
+    trace_ignore: Annotated[str | None, _trace("Columns that are no RBs, as in 'p0,rsrp*'.")] = None,
+    trace_wrap: Annotated[int | None, _trace("Where the time wraps; 0 is never.", min=0)] = None,
+    trace_user_ids: Annotated[UserIds, _trace("From the column, or by the rows' order in a TTI.")] = "auto",
+    solver: Annotated[SolverName, _scheduler("Ours, or a baseline.")] = "canonical_dual",
+    objective: Annotated[Objective, _scheduler("What it optimises.")] = "proportional_fair",
+    budget_us: Annotated[int, _scheduler("Per TTI.", min=1, max=MAX_BUDGET_US)] = _DEFAULT.budget_us,
+    max_grants: Annotated[int | None, _scheduler("Per TTI.", min=0, max=MAX_USERS)] = None,
+    adaptation: Annotated[Adaptation, _scheduler("How the MCS follows the channel.")] = "target_bler",
+    target_bler: Annotated[float, _scheduler("For first tries.", min=0.001, max=0.9)] = _DEFAULT.target_bler,
+    max_bler: Annotated[float | None, _scheduler("The ceiling under goodput.", min=0.001, max=0.9, show_default="0.4")] = None,
+    power_margin_db: Annotated[float | None, _scheduler("Lower each grant's power to this margin.", min=0, max=30)] = None,
+    compare: Annotated[bool, _output("Run every solver on the same channels.", "--compare")] = False,
+    report: Annotated[Path | None, _output("Write an HTML page.", dir_okay=False)] = None,
+    as_json: Annotated[bool, _output("Print one JSON object.", "--json")] = False,
 ) -> None:
-    """Play an eNodeB against the service, over HTTP, and check every grant."""
-    scenario = _scenario(locals(), _load(trace, trace_axes, trace_step_ms) if trace else None)
+    """Play a base station and its handsets against the service, over HTTP, and check every grant."""
+    scenario = scenario_of(locals())
     if compare and not scenario.ttis:
         fail("--compare needs a run that ends; give --ttis")
     if report:
         require_folder(report.parent)
     others = [name for name in get_args(SolverName) if compare and name != solver]
     try:
-        with _connect(url, token) as client:
+        with _connect(url, token, live) as client:
             runs = _run_all([replace(scenario, solver=name) for name in (solver, *others)], client, as_json)
     except (ServiceError, IllegalGrant) as error:
         fail(error)
@@ -98,7 +105,7 @@ def emulate(
         print_table(
             caption(summaries[0]), ["", *(each["solver"] for each in summaries)], figure_rows(summaries)
         )
-    if realtime and runs[0].wall_s > 0.05 + 1.1e-3 * runs[0].ttis:
+    if scenario.realtime and runs[0].wall_s > 0.05 + 1.1e-3 * scenario.carrier.tti_ms * runs[0].ttis:
         say(f"This machine kept a pace of only {runs[0].ttis / runs[0].wall_s:.0f} TTIs per second.")
     if report:
         try:
@@ -108,34 +115,17 @@ def emulate(
         say(f"The report is in {report}")
 
 
-def _load(path: Path, axes: Axes, step_ms: int) -> Trace:
-    try:
-        trace = load_trace(path, axes, step_ms)
-    except TraceError as error:
-        fail(error)
-    say(f"Read {trace}")
-    return trace
-
-
-def _scenario(flags: dict[str, Any], trace: Trace | None) -> Scenario:
-    given = {field.name: flags[field.name] for field in fields(Scenario) if flags[field.name] is not None}
-    if trace:
-        held = {"users": trace.gains_db.shape[1], "rbs": trace.gains_db.shape[2]}
-        for name, count in held.items():
-            if given.get(name, 0) > count:
-                fail(f"--{name} is {given[name]}, but {trace.name} has only {count}")
-        given = held | {"ttis": trace.num_ttis} | given | {"trace": trace}
-    return Scenario(**given)
-
-
 @contextmanager
-def _connect(url: str | None, token: str | None) -> Iterator[Client]:
+def _connect(url: str | None, token: str | None, is_watched: bool) -> Iterator[Client]:
     with ExitStack() as stack:
         try:
-            client = Client(url, token) if url else Client(stack.enter_context(local_service(say)).url)
+            token, url = (token, url) if url else (None, stack.enter_context(local_service(say)).url)
+            client = Client(url, token)
         except ValueError as error:
             fail(error)
         wait_until_ready(stack.enter_context(client), say)
+        if is_watched and url.startswith("http"):
+            say(f"Watch the cell at {url.rstrip('/')}/live and end with Ctrl-C")
         yield client
 
 

@@ -4,12 +4,39 @@ import os
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from rich import box
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
+from typer import Typer
+from typer.core import TyperCommand, TyperGroup
+
+
+class _PlainFlags:
+    """Typer would show a flag as `--realtime <bool>`, as if it took a value."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.display_type_rich = lambda ctx: None
+        return list(parameters)
+
+
+class Command(_PlainFlags, TyperCommand):
+    """A command whose help shows flags plainly."""
+
+
+class _Group(_PlainFlags, TyperGroup):
+    pass
+
+
+def new_app(**settings: Any) -> Typer:
+    """Give each of its commands `cls=Command`."""
+    context = {"help_option_names": ["-h", "--help"]}
+    return Typer(cls=_Group, add_completion=False, pretty_exceptions_enable=False, context_settings=context, **settings)
 
 
 def say(text: str) -> None:

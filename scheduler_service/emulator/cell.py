@@ -15,7 +15,7 @@ from scheduler_service.emulator.population import ModelPopulation, TracePopulati
 from scheduler_service.emulator.scenario import Scenario
 from scheduler_service.emulator.services import KINDS, kinds_by_seat
 from scheduler_service.emulator.tally import Tally
-from scheduler_service.emulator.traffic import VOICE_BYTES, VOICE_PERIOD_MS, Flow
+from scheduler_service.emulator.traffic import POSE_BYTES, POSE_PERIOD_MS, VOICE_BYTES, VOICE_PERIOD_MS, Flow
 from scheduler_service.emulator.validator import IllegalGrant
 from scheduler_service.enodeb import Bearer, Downlink, Enodeb, Gnodeb
 
@@ -175,8 +175,10 @@ class EmulatedCell:
 
 
 def _bearer(flow: Flow) -> Bearer:
-    voice_bps = 8e3 * VOICE_BYTES / VOICE_PERIOD_MS if flow.kind == "voice" else None
-    return Bearer(KINDS[flow.kind].qci, flow.record.guaranteed_bps or voice_bps, KINDS[flow.kind].budget_ms)
+    kind, voice_bps = KINDS[flow.kind], 8e3 * VOICE_BYTES / VOICE_PERIOD_MS if flow.kind == "voice" else None
+    if flow.kind == "pose":
+        return Bearer(kind.qci, 8e3 * POSE_BYTES / POSE_PERIOD_MS, kind.budget_ms, period_ms=POSE_PERIOD_MS)
+    return Bearer(kind.qci, flow.record.guaranteed_bps or voice_bps, kind.budget_ms)
 
 
 def _base_station(scenario: Scenario, target_snr_db: float) -> Enodeb | Gnodeb:

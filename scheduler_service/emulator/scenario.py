@@ -6,7 +6,7 @@ from functools import cached_property
 from scheduler_service.contract.limits import DEFAULT_BUDGET_US
 from scheduler_service.emulator.channel import Profile
 from scheduler_service.emulator.numerology import Carrier
-from scheduler_service.emulator.trace import Trace
+from scheduler_service.emulator.traces.model import Trace
 
 
 @dataclass(frozen=True)

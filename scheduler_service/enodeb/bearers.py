@@ -24,13 +24,17 @@ class Bearer:
     delay_budget_ms: float | None = None
     """In place of the class's own."""
     weight: float = 1.0
+    period_ms: float | None = None
+    """Its guaranteed bytes come this often, and are granted without waiting for a report."""
 
     def __post_init__(self) -> None:
         if self.qci not in _CLASSES:
             raise ValueError(f"qci should be one of {', '.join(map(str, _CLASSES))}, not {self.qci}")
-        for name in "guaranteed_bps", "delay_budget_ms", "weight":
+        for name in "guaranteed_bps", "delay_budget_ms", "weight", "period_ms":
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise ValueError(f"{name} should be above 0, not {value}")
+        if self.period_ms and not self.guaranteed_bps:
+            raise ValueError("period_ms needs guaranteed_bps, to size its packets")
 
 
 class Group:
@@ -40,6 +44,19 @@ class Group:
         self.bearer, self.total_bytes = bearer, 0.0
         self.budget_ms = bearer.delay_budget_ms or _CLASSES[bearer.qci][1]
         self.arrivals: deque[list[float]] = deque()  # [time in ms, bytes]
+        self._packet_bytes = (bearer.period_ms or 0) * (bearer.guaranteed_bps or 0) / 8e3
+        self._expected_ms = -math.inf  # the latest periodic packet's time
+
+    def expect(self, time_ms: float) -> None:
+        """Count on the periodic packet, if one is due by then."""
+        if self.bearer.period_ms and time_ms >= self._expected_ms + self.bearer.period_ms:
+            self._expected_ms = max(self._expected_ms + self.bearer.period_ms, time_ms - self.bearer.period_ms / 2)
+            self.set_total(self.total_bytes + self._packet_bytes, self._expected_ms)
+
+    def expected_since(self, time_ms: float) -> float:
+        """The periodic bytes that a report of this time cannot hold yet."""
+        periods = (self._expected_ms - time_ms) / (self.bearer.period_ms or 1)
+        return math.ceil(periods) * self._packet_bytes if periods > 0 else 0.0
 
     def set_total(self, total_bytes: float, since_ms: float) -> None:
         """A rise is dated, and a fall takes from the newest bytes. An infinite total is a full buffer."""
@@ -90,7 +107,21 @@ class Backlog:
         """When it asked for a grant that it has not yet got."""
         self._first = next(iter(self.groups.values()))
         self._grants: deque[tuple[float, int]] = deque(maxlen=64)  # the time of use, and the bytes
-        self._reported_ms = self._answered_ms = -math.inf
+        self._reported_ms = self._answered_ms = self._decoded_ms = -math.inf
+        self._periodic = [group for group in self.groups.values() if group.bearer.period_ms]
+
+    def look_ahead(self, used_ms: float) -> None:
+        """Before a request whose grants are used at that time."""
+        for group in self._periodic:
+            group.expect(used_ms)
+        # A block with room to spare brings a buffer report. One without was full, and so more may wait.
+        if self._decoded_ms > self._reported_ms and self.is_empty():
+            self.ask(self._decoded_ms + 1e-6)
+        self._decoded_ms = -math.inf
+
+    def note_decoded(self, filled_ms: float) -> None:
+        """The block that was filled at that time has been read."""
+        self._decoded_ms = max(self._decoded_ms, filled_ms)
 
     def is_empty(self) -> bool:
         """Whether nothing is known to wait."""
@@ -110,7 +141,7 @@ class Backlog:
         granted_bytes: float = sum(size for used_ms, size in self._grants if used_ms > time_ms)
         for number, group in self.groups.items():
             if is_whole or number in bytes_by_group:
-                waiting_bytes = bytes_by_group.get(number, 0)
+                waiting_bytes = bytes_by_group.get(number, 0) + group.expected_since(time_ms)
                 taken_bytes = min(waiting_bytes, granted_bytes)
                 group.set_total(waiting_bytes - taken_bytes, since_ms)
                 granted_bytes -= taken_bytes

@@ -118,6 +118,8 @@ class BaseStation(ABC):
         if is_decoded is None and is_first:
             handset.backlog.take_back(tti * self._tti_ms)
             handset.new_data_indicators[process] ^= 1
+        if is_decoded:
+            handset.backlog.note_decoded(block.first_tti * self._tti_ms)
         if is_decoded or not block.sendings:
             del handset.blocks[process]
 
@@ -182,6 +184,7 @@ class BaseStation(ABC):
         """None for a handset of which the service need not hear."""
         block, is_blocked = self._due_block(handset, tti) if handset.blocks else (None, False)
         handset.due_block = block
+        handset.backlog.look_ahead(tti * self._tti_ms)
         is_learning = handset.has_new_gains and self._link.get("adaptation") == "goodput"
         if not handset.gains.packed or not (block or handset.crc_ok or is_learning or not handset.backlog.is_empty()):
             return None

@@ -6,7 +6,7 @@ from scipy.sparse import coo_array, csr_array, vstack
 
 from scheduler_service.evaluation.program import Program
 from scheduler_service.contract.limits import OPTIMAL_GAP
-from scheduler_service.native.records import Array
+from scheduler_service.native.structs import Array
 
 _SCALE = 1e3  # HiGHS's tolerances are absolute
 

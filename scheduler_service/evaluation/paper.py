@@ -10,8 +10,7 @@ from scheduler_service.evaluation.exact import solve_with_highs
 from scheduler_service.evaluation.program import Program, program_of
 from scheduler_service.library import Scheduler
 from scheduler_service.contract.limits import MAX_BUDGET_US
-from scheduler_service.native.records import Array
-from scheduler_service.radio.lte import MODULATIONS
+from scheduler_service.native.structs import Array
 
 USERS, RBS, RADIUS_KM, TARGET_BPS = 10, 25, 0.5, 140e3
 MAX_POWER_W = 10 ** (23 / 10) / 1e3
@@ -59,7 +58,7 @@ def sum_costs(gains_db: Array) -> dict[str, float]:
         solver = curve.removesuffix("_16qam")
         per_user = {
             "target_rate_bps": TARGET_BPS,
-            "modulations": MODULATIONS if solver == curve else ["16QAM"],
+            "modulations": None if solver == curve else ["16QAM"],
         }
         request = _request(gains_db, {"link": {"model": "ideal"}, "objective": "min_power"}, per_user)
         if solver == "highs":

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from scheduler_service.client import encode_report
-from scheduler_service.native.records import Array
-from scheduler_service.radio.power_table import fill_power_table
+from scheduler_service.native.machine import now_ns
+from scheduler_service.native.structs import Array, address_of, point, view
 from scheduler_service.scheduling.cell import Cell
-from scheduler_service.scheduling.intake import load_report
+from scheduler_service.scheduling.listing import Listing
 from scheduler_service.scheduling.warmup import warm_up
-from scheduler_service.scheduling.workspace import MIN_POWER, workspace
-from scheduler_service.table import FORBIDDEN
+from scheduler_service.scheduling.workspace import workspace
+from scheduler_service.solver.problem import FORBIDDEN
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """The arrays run over candidates. Granting one is worth `bonus + gain`, as in `table`."""
+    """The arrays run over candidates. Granting one is worth `bonus + gain`."""
 
     num_users: int
     num_rbs: int
@@ -37,18 +37,19 @@ class Program:
 def program_of(report: Mapping[str, Any]) -> Program:
     """The program that a new cell would solve for a request, with no candidate left out."""
     warm_up()
-    work, table = workspace(), workspace().table
-    order = load_report(encode_report(report), work)
-    Cell("reference").fill_table(order, work)
-    if order.objective == MIN_POWER:
-        fill_power_table(table, work.channel, order.link, False)
-    num_users, num_rbs, row_length = int(table["num_users"]), int(table["num_rbs"]), table["row_length"]
-    legal_widths = table["widths"][: table["num_widths"]]
-    ranges = np.array([(start, width) for width in legal_widths for start in range(num_rbs - width + 1)])
-    entries = table["entries"][: len(ranges) * row_length].reshape(len(ranges), row_length)[:, :num_users]
-    row, user = np.nonzero(entries > FORBIDDEN)
-    gain = work.tti["weight_unit"] * table["weight"][user] * entries[row, user]
-    start, width = ranges[row].T
-    return Program(
-        num_users, num_rbs, int(table["max_grants"]), user, start, width, gain, table["bonus"][user]
-    )
+    cell = Cell("reference")  # the workspace points into its memory
+    cell.schedule(encode_report({**report, "solver": "round_robin"}), workspace(), now_ns())
+    return latest_program()
+
+
+def latest_program() -> Program:
+    """That of this thread's latest TTI, whose cell must still exist. A user is its place in the request."""
+    space, listing = workspace(), Listing()
+    work, problem = space.work, space.work.solver.problem
+    worths = np.empty((problem.num_users, problem.num_widths, problem.num_rbs))
+    point(listing.worths, worths)
+    space.list_worths(space.address, address_of(listing))
+    user, index, start = np.nonzero(worths > FORBIDDEN)
+    places, widths = view(work.roll.place)[user].astype(int), view(problem.widths)[index].astype(int)
+    gain, bonus = abs(work.outcome.unit) * worths[user, index, start], view(problem.bonus)[user]
+    return Program(work.request.num_users, problem.num_rbs, problem.max_grants, places, start, widths, gain, bonus)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scheduler_service.evaluation.program import Program
-from scheduler_service.native.records import Array
+from scheduler_service.native.structs import Array
 
 _TINY = 1e-6  # the paper's eta, which keeps rho off zero
 

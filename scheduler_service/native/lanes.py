@@ -251,12 +251,21 @@ def load(typing_context: Any, vector: Any, index: Any) -> Any:
     return (_floats(vector, types.int64), generate) if vector.item is ctypes.c_float else None
 
 
+class _WholeStore(ir.StoreInstr):
+    """Volatile, or LLVM would store only the lanes that change, which is ten times as slow on AMD's CPUs."""
+
+    def descr(self, buffer: list[str]) -> None:
+        super().descr(buffer)
+        buffer[-1] = buffer[-1].replace("store", "store volatile", 1)
+
+
 @intrinsic
 def store(typing_context: Any, vector: Any, index: Any, lanes: Any) -> Any:
     """Write the lanes from `vector[index]` on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        tag(builder, builder.store(arguments[2], _pointer(context, builder, arguments), align=4), "c_float")
+        access = builder.store(arguments[2], _pointer(context, builder, arguments), align=4)
+        tag(builder, access, "c_float").__class__ = _WholeStore
         return context.get_dummy_value()
 
     return (types.none(vector, types.int64, _floats), generate) if vector.item is ctypes.c_float else None

@@ -87,12 +87,12 @@ def _discount_by_trust(band: Band, link: Link, sender: Sender, count: int) -> No
 
 
 @kernel
-def bound_rows(band: Band, link: Link, sender: Sender) -> None:
-    """After `turn_to`, lower `best_worth` to what the floors under each row's noise allow."""
+def bound_rows(band: Band, link: Link, sender: Sender, index: int) -> None:
+    """After `turn_to`, lower `best_worth` from this row on to what the floors under each row's noise allow."""
     if not (band.has_parabolas or band.seeks_least_power):
         _fit_to_user(band, link, sender)
     own, regulariser = band.own, regulariser_of(band)
-    for first in range(0, link.index_of[band.num_rbs] + 1, LANES):
+    for first in range(index // LANES * LANES, link.index_of[band.num_rbs] + 1, LANES):
         width, noise = load(link.envelope.width, first), load(sender.least_noise, first)
         power_mw = minimum(sender.max_power_mw * load(link.envelope.per_width, first), sender.peak_mw)
         if band.seeks_least_power:

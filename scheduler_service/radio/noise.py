@@ -65,21 +65,15 @@ def sums_for(band: Band, sender: Sender, width: int) -> Floats:
 
 
 @inline
-def raise_floor(sender: Sender, index: int, noise: float) -> None:
-    """No range of this row has less noise."""
-    sender.least_noise[index] = larger(noise * _ROUNDED_DOWN, sender.least_noise[index])
-
-
-@inline
 def scan_row(band: Band, sender: Sender, index: int, width: int) -> float:
-    """Fill `band.noise`, raise the floor under it, and return its least."""
+    """Fill `band.noise`, set the floor under it, and return its least."""
     least, sums = fill(np.inf), sums_for(band, sender, width)
     for start in range(0, band.num_rbs - width + 1, LANES):
         noise = load(sums, start + width) - load(sums, start)
         store(band.noise, start, noise)
         least = minimum(least, noise)
     least_noise = smallest(least)
-    raise_floor(sender, index, least_noise - noise_error(band, width))
+    sender.least_noise[index] = (least_noise - noise_error(band, width)) * _ROUNDED_DOWN
     return least_noise
 
 
@@ -98,12 +92,12 @@ def _sum_noise(band: Band, sender: Sender, power_mw: float) -> None:
 
 
 @kernel
-def pass_on_floor(band: Band, link: Link, sender: Sender, index: int) -> None:
-    """A wider range holds several of this row side by side, and narrower ones in what is left."""
+def pass_on_floor(band: Band, link: Link, sender: Sender, index: int, last: int) -> None:
+    """To the rows up to `last`. A wider range holds several of this row, and narrower ones in what is left."""
     part = link.index_of[larger(link.rungs[index].width >> 2, 1)]
     width, part_width = link.rungs[index].width, link.rungs[part].width
     noise, part_noise = sender.least_noise[index] * _ROUNDED_DOWN, sender.least_noise[part] * _ROUNDED_DOWN
-    for first in range(index // LANES * LANES, link.index_of[band.num_rbs] + 1, LANES):
+    for first in range(index // LANES * LANES, last + 1, LANES):
         wider = load(link.envelope.width, first)
         count = rounded(wider * (1 / width) + (0.5 / width - 0.5))
         parts = rounded((wider - count * width) * (1 / part_width) + (0.5 / part_width - 0.5))

@@ -71,7 +71,7 @@ def narrowest_range(band: Band, link: Link, sender: Sender, free_run: Floats) ->
             continue
         noise.scan_row(band, sender, index, width)
         if ceiling_of(band, link, sender, index, sender.least_noise[index], sender.best_gain) == FORBIDDEN:
-            noise.pass_on_floor(band, link, sender, index)
+            noise.pass_on_floor(band, link, sender, index, link.index_of[band.num_rbs])
             continue
         hopeless_noise, error, ladder = 1e29, noise.noise_error(band, width), ladder_of(band, link, sender, index)
         for start in range(band.num_rbs - width + 1):

@@ -66,9 +66,9 @@ def screen_user(band: Band, link: Link, sender: Sender, found: Screen) -> None:
                 if sender.best_worth[index] >= sender.most_worth:
                     has_enough = _note_enough(band, sender, found, known_size, has_enough)
                 screen.close_row(found)
-            elif width >= _TELLING_WIDTH and not screen.may_pay(found, index, sender.best_worth[index]) and sender.least_noise[index] > _TELLING_RISE * known_noise:
-                noise.pass_on_floor(band, link, sender, index)
-                bound_rows(band, link, sender)
+            elif width >= found.t[0] and not screen.may_pay(found, index, sender.best_worth[index]) and sender.least_noise[index] > found.t[1] * known_noise:
+                noise.pass_on_floor(band, link, sender, index, count - 1)
+                bound_rows(band, link, sender, index + 1)
                 found.n[3] += 1
 
 
@@ -86,9 +86,11 @@ def _hope(band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen,
         best_snr = noise.snr_ceiling(band, sender, width, sender.least_noise[index])
         stairs.steps = lay_grid(band, link, sender, ladder, best_snr, least_worth)
     else:
-        stairs.steps = lay_schemes(band, link, sender, ladder) & steps_from(stairs.most_noise, least_noise)
-    sender.best_worth[index] = stairs.ceiling[highest_bit(stairs.steps)] if stairs.steps else FORBIDDEN
+        stairs.steps = lay_schemes(band, link, sender, ladder)
     paying = stairs.steps & steps_from(stairs.ceiling, least_worth)
+    reached = stairs.steps & steps_from(stairs.most_noise, least_noise)
+    sender.best_worth[index] = stairs.ceiling[highest_bit(reached)] if reached else FORBIDDEN
+    paying &= reached
     return screen.is_any_within_reach(found, climb(band, width, paying, screen.costs_of(found, index), found.hope))
 
 

@@ -7,9 +7,9 @@ from scheduler_service.native.structs import struct
 _PYTHON_NS = 5000  # what the service still does once the kernel has returned
 _FIRST_NS_PER_ITEM, _RECALLED_TTIS = 500.0, 16
 
-# A share of the budget is kept for the machine's stalls. It settles where 1 solve in 200 is late.
-_LEAST_SHARE, _FIRST_SHARE, _MOST_SHARE = 0.03, 0.08, 0.2
-_RISE = 0.012
+# A share of the budget is kept for the machine's stalls. It settles where 1 solve in 200 is just late.
+_LEAST_SHARE, _FIRST_SHARE, _MOST_SHARE = 0.03, 0.08, 0.16
+_RISE = 0.008
 _FALL = _RISE / 200
 
 
@@ -29,7 +29,9 @@ def set_first_pace(pace: Pace) -> None:
 @inline
 def learn_lateness(pace: Pace, budget_us: float, taken_ns: int) -> None:
     """Note the outcome of a solve that had time for more than its first screen."""
-    moved = pace.stall_share + (_RISE if taken_ns + _PYTHON_NS > budget_us * 1e3 else -_FALL)
+    late_share = (taken_ns + _PYTHON_NS) / (budget_us * 1e3) - 1
+    is_curable = 0 < late_share < _MOST_SHARE - pace.stall_share  # no margin helps against a long stall
+    moved = pace.stall_share + (_RISE if is_curable else -_FALL)
     pace.stall_share = smaller(larger(moved, _LEAST_SHARE), _MOST_SHARE)
 
 

@@ -37,8 +37,7 @@ def optimise(work: Work, memory: Memory) -> None:
     _probe(work, memory)
     driver.set_out(solver, memory.warm)
     while True:
-        _screen(work, memory)
-        if not driver.advance(solver):
+        if not (_screen(work, memory) and driver.advance(solver)):
             break
         if problem.has_bonus:
             fill_gaps(work, solver.incumbent)
@@ -82,9 +81,10 @@ def _probe(work: Work, memory: Memory) -> None:
             width = problem.widths[opening.probe[probe]]
             if width > probed and (width < 3 or sender.room_bits > _SHORT_BITS):
                 noise.scan_row(work.band, sender, opening.probe[probe], width)
-                noise.pass_on_floor(work.band, link, sender, opening.probe[probe])
+                last = opening.probe[probe + 1] if probe + 1 < opening.num_probes and sender.room_bits > _SHORT_BITS else problem.num_widths - 1
+                noise.pass_on_floor(work.band, link, sender, opening.probe[probe], last)
                 probed = width
-        bound_rows(work.band, link, sender)
+        bound_rows(work.band, link, sender, 0)
         for probe in range(opening.num_probes):
             index = opening.probe[probe]
             is_exact = work.band.seeks_least_power or problem.t[52] > 0.5
@@ -94,9 +94,12 @@ def _probe(work: Work, memory: Memory) -> None:
 
 
 @inline
-def _screen(work: Work, memory: Memory) -> None:
+def _screen(work: Work, memory: Memory) -> bool:
+    """Returns False if time ran out, which cannot stop the first."""
     found, opening, link = work.solver.screen, work.solver.opening, link_of(work)
     for user in range(work.solver.problem.num_users):
+        if work.solver.screens and user & 3 == 3 and not may_go_on(work.solver, 0):
+            return False
         sender = contender(work, user)
         screen.open_user(found, user)
         noise.turn_to(work.band)
@@ -108,6 +111,7 @@ def _screen(work: Work, memory: Memory) -> None:
             seed_user(work.band, link, sender, found, opening.probe[int(opening.favourite[user])])
         screen_user(work.band, link, sender, found)
         screen.close_user(found)
+    return True
 
 
 @kernel

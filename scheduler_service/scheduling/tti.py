@@ -5,7 +5,7 @@ from scheduler_service.contract.quick_reader import read_request
 from scheduler_service.contract.rules import check_rules
 from scheduler_service.contract.writer import write_answer
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.machine import clock_ns, larger
+from scheduler_service.native.machine import clock_ns, smaller
 from scheduler_service.policy.memory import Memory
 from scheduler_service.radio.link import link_for
 from scheduler_service.radio.snr import QUICK_ERROR
@@ -69,7 +69,7 @@ def _answer_with_proof(work: Work, memory: Memory, arrival_ns: int, began_ns: in
     solver.clock.deadline_ns = arrival_ns + deadline.solver_ns(work.pace, request.budget_us, items)
     solver.clock.max_passes, work.answer.is_warm = NO_LIMIT, memory.warm.num_rbs > 0
     optimise(work, memory)
-    solved_ns = clock_ns()
+    solved_ns = smaller(clock_ns(), solver.clock.deadline_ns) if solver.rounds else clock_ns()
     tidy(work)
     make_grants(work, memory, solver.incumbent)
     state_proof(work)

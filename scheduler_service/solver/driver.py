@@ -90,10 +90,11 @@ def advance(solver: Solver) -> bool:
         _tr(solver)
         outside_gap = gap_to(solver, solver.outside_bound)
         if not is_proven(solver, solver.outside_bound) and outside_gap > t[34] * gap_to(solver, solver.inside_bound):
-            if not is_proven(solver, solver.bound) and may_go_on(solver, solver.screen_ns * t[66]):
+            if not is_proven(solver, solver.bound) and may_go_on(solver, solver.screen_ns * t[66]) and solver.screens != t[67]:
+
                 _screen_again(solver)
                 return True
-            if is_proven(solver, solver.inside_bound):
+            if is_proven(solver, solver.inside_bound) or (solver.screens == t[67] and solver.rounds >= t[68]):
                 return False
     return False
 

@@ -34,6 +34,7 @@ class Screen:
     level: Floats = array(float, MAX_USERS)  # the surplus that each user needs
     margin: Floats = array(float, MAX_USERS)
     # The prices of ranges: infinite where one is not free.
+    t: Floats = array(float, 2)
     n: Ints = array(int, 8)
     ceilings: Floats = array(np.float32, MAX_USERS * _ROW)
     row_length: int
@@ -61,6 +62,7 @@ class Screen:
 def price_ranges(problem: Problem, screen: Screen) -> None:
     """Get ready for a pass over the users. Prices are rounded down, which only lets more through."""
     num_rbs, potential = problem.num_rbs, screen.hope
+    screen.t[0], screen.t[1] = problem.t[69], 1 + problem.t[70]
     screen.size, screen.row_length = 0, (num_rbs + LANES - 1) // LANES * LANES
     for rb in range(num_rbs + 1):
         potential[rb] = screen.potential[rb]

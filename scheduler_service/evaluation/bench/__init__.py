@@ -6,17 +6,25 @@ from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 
-from scheduler_service.evaluation.bench import quality, service, solvers
+from llvmlite import binding
+
+from scheduler_service.evaluation.bench import loops, service, solvers, table_one
 from scheduler_service.evaluation.bench.workloads import Plan, Row
 
 SECTIONS: dict[str, tuple[str, Callable[[Plan], Iterator[Row]]]] = {
+    "http": ("Over HTTP, at one request per millisecond", service.round_trips),
+    "ways": ("TCP, a Unix socket, polling and a watcher", service.ways),
+    "budgets": ("Quality against the budget", service.budgets),
+    "handsets": ("The fixed cost of the fields for real handsets", service.handset_fields),
+    "scale": ("Growth with the problem, at a budget of 100 ms", service.scale),
     "solvers": ("Solvers on the same problems, in process", solvers.side_by_side),
     "phases": ("Mean time per phase, us", solvers.phases),
-    "budgets": ("Quality against the budget", solvers.budgets),
-    "scale": ("Growth with the problem, at a budget of 100 ms", solvers.scale),
-    "http": ("Over HTTP, with /metrics scraped once a second", service.round_trips),
-    "table_one": ("The paper's Table I", quality.table_one),
-    "margins": ("Closed loop: our geometric-mean throughput over each baseline's", quality.margins),
+    "table_one": ("The paper's Table I", table_one.table_one),
+    "margins": ("Closed loop: our geometric-mean throughput over each baseline's", loops.margins),
+    "energy": ("Closed loop: power_margin_db", loops.energy),
+    "speeds": ("Closed loop: link adaptation against speed", loops.speeds),
+    "voice": ("Closed loop: voice capacity at 5 MHz", loops.voice),
+    "xr": ("Closed loop: XR pose capacity beside uploads, on NR", loops.xr),
 }
 
 
@@ -28,4 +36,5 @@ def describe_machine() -> dict[str, str]:
         (line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.machine()
     )
     versions = {name: version(name) for name in ("uplink-scheduler", "numba", "scipy")}
-    return {"cpu": cpu, "cores": str(os.cpu_count()), "python": platform.python_version(), **versions}
+    target = os.environ.get("NUMBA_CPU_NAME") or binding.get_host_cpu_name()
+    return {"cpu": cpu, "compiled_for": target, "cores": str(os.cpu_count()), "python": platform.python_version(), **versions}

@@ -15,6 +15,10 @@ def write_plots(results: dict[str, list[Row]], folder: Path) -> None:
             figure = Figure((7.5, 4), layout="constrained")
             draw(figure.subplots(), results[name])
             figure.savefig(folder / f"{name}.png", dpi=120)
+    if "speeds" in results:
+        figure = Figure((10, 4), layout="constrained")
+        _speeds(figure, results["speeds"])
+        figure.savefig(folder / "speeds.png", dpi=110)
 
 
 def _solvers(axes: Axes, rows: list[Row]) -> None:
@@ -41,16 +45,25 @@ def _phases(axes: Axes, rows: list[Row]) -> None:
 
 
 def _budgets(axes: Axes, rows: list[Row]) -> None:
-    budgets_us = [row["budget_us"] for row in rows]
-    axes.plot(budgets_us, [row["proven_gap_pct"] for row in rows], "o-", label="Proven gap")
-    axes.plot(
-        budgets_us,
-        [100 - row["value_pct"] for row in rows],
-        "s--",
-        label="Value lost, against the best found",
-    )
+    for name in dict.fromkeys(f"{row['workload']}, {row['size']}" for row in rows):
+        shown = [row for row in rows if f"{row['workload']}, {row['size']}" == name and row["budget_us"] > 1]
+        axes.plot([row["budget_us"] for row in shown], [row["proven_gap_pct"] for row in shown], "o-", label=name)
     axes.set_yscale("symlog", linthresh=0.01)
-    axes.set(xscale="log", xlabel="budget_us", ylabel="Mean, %", title=rows[0]["size"], ylim=(0, None))
-    axes.set_xticks(budgets_us, [str(each) for each in budgets_us])
+    axes.set(xscale="log", xlabel="budget_us", ylabel="Mean proven gap, %", ylim=(0, None))
     axes.grid(alpha=0.3)
     axes.legend()
+
+
+def _speeds(figure: Figure, rows: list[Row]) -> None:
+    labels = {"geomean_mbps": "User geomean with full buffers, Mbit/s", "delay_p99_ms": "Packet delay p99 at 100 kbit/s, ms"}
+    rows = [row for row in rows if row["speed_kmh"] != "mixed"]
+    speeds_kmh = sorted({row["speed_kmh"] for row in rows})
+    for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
+        for name in dict.fromkeys(row["adaptation"] for row in rows):
+            style = "o-" if "goodput" in name else "s--" if "fixed" in name else "k:"
+            axes.plot(speeds_kmh, [row[key] for row in rows if row["adaptation"] == name], style, label=name)
+        axes.set(xscale="log", xlabel="Speed, km/h", ylabel=label, ylim=(0, None))
+        axes.set_xticks(speeds_kmh, list(map(str, speeds_kmh)))
+        axes.minorticks_off()
+        axes.grid(alpha=0.3)
+    figure.axes[0].legend()

@@ -1,89 +1,153 @@
-"""The section that times a real service over loopback."""
+"""The sections that time a real service over loopback, at one request per millisecond."""
 
 import json
 import re
-import threading
+import secrets
+import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scheduler_service.client import Client, encode_report
+from scheduler_service.contract.limits import MAX_BUDGET_US, is_legal_width
 from scheduler_service.emulator.local import local_service
-from scheduler_service.evaluation.bench.workloads import Plan, Row, cells_of, name_of
+from scheduler_service.evaluation.bench.workloads import LIVE, NR, RATE, Plan, Request, Row, Workload, cells_of
 
-_Call = tuple[str, str, bytes]
-_SCRAPE_PERIOD_S = 1.0
-
-
-def round_trips(plan: Plan) -> Iterator[Row]:
-    """Each workload at one request per millisecond, and `rate` back to back too, beside an empty route."""
-    with local_service() as service, Client(service.url) as client, _scraping(service.url):
-        for workload, period_s in ("rate", 1e-3), ("rate", 0.0), ("live", 1e-3), ("min_power", 1e-3):
-            for size in plan.sizes:
-                calls = [
-                    (
-                        "POST",
-                        f"/v1/cells/{workload}-{size[0]}-{period_s}-{number}/schedule",
-                        encode_report(request),
-                    )
-                    for number, requests in enumerate(cells_of(workload, size, plan))
-                    for request in requests
-                ]
-                cpu_before_s = _cpu_s(client)
-                answers, server_us, trip_us = _time_calls(client, calls, period_s)
-                cpu_s = _cpu_s(client) - cpu_before_s
-                _, _, empty_us = _time_calls(client, [("GET", "/healthz", b"")] * plan.ttis, period_s)
-                responses = [json.loads(answer) for answer in answers]
-                yield {
-                    "workload": workload,
-                    "size": name_of(size),
-                    "pace": "1 ms" if period_s else "none",
-                    "server_p50_us": np.median(server_us),
-                    "server_p99_us": np.percentile(server_us, 99),
-                    "trip_p50_us": np.median(trip_us),
-                    "trip_p99_us": np.percentile(trip_us, 99),
-                    "empty_p50_us": np.median(empty_us),
-                    "proven_gap_pct": 100 * np.mean([each["gap"] for each in responses]),
-                    "proven_pct": 100 * np.mean([each["status"] == "optimal" for each in responses]),
-                    "cells_per_core": len(calls) * 1e-3 / cpu_s if cpu_s else None,
-                }
+_PERIOD_S, _SCRAPE_TTIS, _WATCH_TTIS = 1e-3, 1000, 100
+_BUDGETS_US = (1, 300, 500, 1000, 5000)
 
 
-def _time_calls(
-    client: Client, calls: list[_Call], period_s: float
-) -> tuple[list[bytes], list[float], list[float]]:
-    answers, server_us, trip_us, due_s = [], [], [], 0.0
-    for call in calls:
+class _Sample(NamedTuple):
+    server_us: float
+    trip_us: float
+    gap: float
+    value: float
+
+
+def _play(client: Client, requests: list[Request], is_watched: bool = False, **settings: Any) -> list[_Sample]:
+    """One new cell. A watcher asks as often as the live page does."""
+    path, due_s, seen, timed = f"/v1/cells/{secrets.token_hex(6)}", 0.0, 0, []
+    for tti, body in enumerate([encode_report(request | settings) for request in requests]):
         while (now_s := time.perf_counter()) < due_s:  # a sleep would add the client's own waking up
             pass
-        due_s = now_s + period_s
-        answers.append(client.request(*call))
-        server_us.append(client.server_us)
-        trip_us.append(client.round_trip_us)
-    return answers, server_us, trip_us
+        due_s = now_s + _PERIOD_S
+        timed.append((client.request("POST", f"{path}/schedule", body), client.server_us, client.round_trip_us))
+        if tti % _SCRAPE_TTIS == 0:
+            client.request("GET", "/metrics")
+        if is_watched and tti % _WATCH_TTIS == 0:
+            seen = json.loads(client.request("GET", f"{path}/history?since={seen}"))["next"]
+    answers = [json.loads(answer) for answer, _, _ in timed]
+    return [_Sample(*times_us, each["gap"], each["value"]) for (_, *times_us), each in zip(timed, answers, strict=True)]
 
 
-def _cpu_s(client: Client) -> float:
+def _figures(samples: list[_Sample]) -> Row:
+    server_us, trip_us, gaps, _ = np.array(samples).T
+    return {
+        "server_p50_us": np.median(server_us),
+        "server_p99_us": np.percentile(server_us, 99),
+        "trip_p50_us": np.median(trip_us),
+        "trip_p99_us": np.percentile(trip_us, 99),
+        "proven_gap_pct": 100 * gaps.mean(),
+        "proven_pct": 100 * np.mean(gaps <= 1e-4),
+    }
+
+
+def _process_figure(client: Client, name: str) -> float:
     """The service's own count, which only Linux gives."""
-    found = re.search(rb"^scheduler_process_cpu_seconds_total (\S+)", client.request("GET", "/metrics"), re.M)
+    found = re.search(rf"^scheduler_process_{name} (\S+)", client.request("GET", "/metrics").decode(), re.M)
     return float(found[1]) if found else 0.0
 
 
-@contextmanager
-def _scraping(url: str) -> Iterator[None]:
-    done = threading.Event()
+def round_trips(plan: Plan) -> Iterator[Row]:
+    """Each workload at the default budget."""
+    others = [Workload(kind, *size[1:]) for kind in ("goodput", "min_power") for size in RATE[1:]]
+    with local_service() as service, Client(service.url) as client:
+        for workload in plan.some(*RATE, LIVE, LIVE._replace(kind="qos"), *others, *NR):
+            cells, cpu_before_s = cells_of(workload, plan), _process_figure(client, "cpu_seconds_total")
+            samples = [sample for requests in cells for sample in _play(client, requests)]
+            cpu_s = _process_figure(client, "cpu_seconds_total") - cpu_before_s
+            cells_per_core = len(samples) * _PERIOD_S / cpu_s if cpu_s else None
+            yield {"workload": workload.kind, "size": workload.size, **_figures(samples), "cells_per_core": cells_per_core}
 
-    def scrape() -> None:
-        with Client(url) as client:
-            while not done.wait(_SCRAPE_PERIOD_S):
-                client.request("GET", "/metrics")
 
-    thread = threading.Thread(target=scrape)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
+def ways(plan: Plan) -> Iterator[Row]:
+    """The same requests by each way of reaching the service. A polling one runs alone, as it takes a core."""
+    for is_polling in False, True:
+        with ExitStack() as stack:
+            path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "socket")
+            service = stack.enter_context(local_service(unix_socket=path, busy_poll=is_polling))
+            tcp, unix = (stack.enter_context(Client(url)) for url in (service.url, f"unix://{path}"))
+            clients = {"tcp": tcp, "unix": unix} | ({} if is_polling else {"tcp, watched": tcp})
+            for workload in plan.some(*RATE[:2]):
+                samples = defaultdict[str, list[_Sample]](list)
+                for requests in cells_of(workload, plan):
+                    for name, client in clients.items():
+                        samples[name] += _play(client, requests, is_watched="watched" in name)
+                for name, each in samples.items():
+                    yield {"way": name + ", busy-poll" * is_polling, "size": workload.size, **_figures(each)}
+
+
+def budgets(plan: Plan) -> Iterator[Row]:
+    """The value is a share of the best at any budget, where the weights do not depend on earlier grants."""
+    with local_service() as service, Client(service.url) as client:
+        for workload in plan.some(RATE[0] if plan.is_quick else RATE[2], LIVE):
+            samples = defaultdict[int, list[_Sample]](list)
+            for requests in cells_of(workload, plan):
+                for budget_us in _BUDGETS_US:
+                    samples[budget_us] += _play(client, requests[: plan.ttis // 2], budget_us=budget_us)
+            values = {budget_us: np.array([sample.value for sample in each]) for budget_us, each in samples.items()}
+            for budget_us, each in samples.items():
+                shares = values[budget_us] / np.max(list(values.values()), axis=0) if workload.kind == "rate" else None
+                figures = {name: figure for name, figure in _figures(each).items() if not name.startswith("trip")}
+                value_pct = None if shares is None else 100 * shares.mean()
+                yield {"workload": workload.kind, "size": workload.size, "budget_us": budget_us, **figures, "value_pct": value_pct}
+
+
+def handset_fields(plan: Plan) -> Iterator[Row]:
+    """The fixed cost, at a budget of 1 us, with and without the fields that describe real handsets."""
+    with local_service() as service, Client(service.url) as client:
+        for workload in plan.some(*RATE):
+            plain, full = list[_Sample](), list[_Sample]()
+            for requests in cells_of(workload, plan):
+                plain += _play(client, requests[: plan.ttis // 2], budget_us=1)
+                full += _play(client, [_with_handsets(each) for each in requests[: plan.ttis // 2]], budget_us=1)
+            plain_us, full_us = (_figures(each)["server_p50_us"] for each in (plain, full))
+            yield {"size": workload.size, "without_us": plain_us, "with_us": full_us, "ratio": full_us / plain_us}
+
+
+def _with_handsets(request: Request) -> Request:
+    users = [dict(user) for user in request["users"]]
+    for place, user in enumerate(users):
+        turn = (place + request["tti"]) % 40
+        user |= {"max_tbs_bits": 5160 if place % 10 == 0 else 51024}
+        user |= {"uci_symbols": 24} if turn == 0 else {"crc_ok": [True, turn > 10]} if turn % 10 == 1 else {}
+    users[0]["reset"] = request["tti"] % 100 == 0
+    return request | {"users": users, "link": {"header_bytes": 5, "mpr": True, "power_margin_db": 3}}
+
+
+def scale(plan: Plan) -> Iterator[Row]:
+    """A budget of 1 us buys one screen, whose cost should grow no faster than the candidates."""
+    large = Workload("rate", 512, 110), Workload("nr", 128, 275), Workload("nr", 512, 275)
+    for workload in plan.some(RATE[0], RATE[2], *large):
+        cells = cells_of(workload, Plan(plan.seed, cells=plan.cells, ttis=4))
+        widths = [width for width in range(1, workload.rbs + 1) if is_legal_width(width)]
+        candidates = workload.users * sum(workload.rbs - width + 1 for width in widths)
+        with local_service() as service, Client(service.url) as client:
+            least, most = (
+                [sample for requests in cells for sample in _play(client, requests, budget_us=budget_us)]
+                for budget_us in (1, MAX_BUDGET_US)
+            )
+            yield {
+                "size": workload.size,
+                "candidates": candidates,
+                "ns_per_candidate": 1e3 * _figures(least)["server_p50_us"] / candidates,
+                "p50_us": _figures(most)["server_p50_us"],
+                "max_us": max(sample.server_us for sample in most),
+                "worst_gap_pct": 100 * max(sample.gap for sample in most),
+                "memory_mb": _process_figure(client, "resident_memory_bytes") / 1e6,
+            }

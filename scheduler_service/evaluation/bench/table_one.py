@@ -1,4 +1,4 @@
-"""The sections about the quality of answers: the paper's own algorithm, and the closed loop."""
+"""The section about the paper's own algorithm."""
 
 import time
 from collections.abc import Iterator
@@ -16,8 +16,7 @@ from scheduler_service.evaluation.bench.workloads import Plan, Row
 from scheduler_service.evaluation.program import program_of
 from scheduler_service.evaluation.table_one import TableOne, Variant, pattern_matrix, utility_matrix
 from scheduler_service.library import Scheduler
-from scheduler_service.native.records import Array
-from scheduler_service.scheduling.workspace import SOLVERS
+from scheduler_service.native.structs import Array
 
 # For rho, the users' prices and the RBs' prices. An RB's gradient sums far more terms than a user's.
 _STEPS = [(rho, 30 * rb, rb) for rho in (1e-1, 1e-2, 1e-3) for rb in (1e-4, 1e-5, 1e-6)]
@@ -63,27 +62,3 @@ def _try(variant: Variant, problems: list[tuple[Array, float]]) -> Row:
         "worst_value_pct": min(shares),
         "p50_ms": np.median(times_ms),
     }
-
-
-def margins(plan: Plan) -> Iterator[Row]:
-    """The emulator's default cell over real HTTP, with every solver on the same seeds."""
-    with local_service() as service, Client(service.url) as client:
-        for speed_kmh in 3, 60:
-            scenarios = [
-                Scenario(ttis=plan.margin_ttis, seed=plan.seed + offset, speed_kmh=speed_kmh)
-                for offset in range(plan.margin_seeds)
-            ]
-            geomeans = {}
-            for solver in SOLVERS:
-                runs = [emulate(replace(scenario, solver=solver), client).summary() for scenario in scenarios]
-                geomeans[solver] = np.array([run["geomean_user_mbps"] for run in runs])
-                margins_pct = 100 * (geomeans[SOLVERS[0]] / geomeans[solver] - 1)
-                yield {
-                    "speed_kmh": speed_kmh,
-                    "solver": solver,
-                    "cell_mbps": np.mean([run["throughput_mbps"] for run in runs]),
-                    "geomean_mbps": geomeans[solver].mean(),
-                    "bler_pct": 100 * np.mean([run["bler"] for run in runs]),
-                    "margin_pct": margins_pct.mean(),
-                    "least_margin_pct": margins_pct.min(),
-                }

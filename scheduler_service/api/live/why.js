@@ -1,0 +1,81 @@
+// One TTI explained: why each user got its grant, or none.
+
+import { BLUE, Chart, GREY, INK, colourOf, shortNumber } from "./charts.js";
+
+const LIMITS = {
+  nothing_to_send: ["no data", "It had nothing to send."],
+  channel_too_weak: ["weak channel", "No free range could carry even its smallest block."],
+  outbid: ["outbid", "Every range was worth more to other users than to it."],
+  max_grants: ["max_grants", "The control channel was full, and other users gained more from a grant."],
+  max_rate_bps: ["rate cap", "Its max_rate_bps allowed no more."],
+  retransmission: ["retransmission", "It had a block to send again, which keeps its width and MCS."],
+  target_rate_bps: ["target met", "That meets its target rate at the least power."],
+  buffer: ["buffer", "That empties its buffer."],
+  largest_block: ["top MCS", "That is the largest block that it can send on this width; more RBs were worth more to others."],
+  max_power: ["power", "It is at its total power, so a wider range would lower its SNR."],
+  channel: ["channel", "Its SNR there sets the MCS, and more RBs would not have paid their price."],
+};
+
+const byId = (id) => document.getElementById(id);
+const rbsOf = (grant) => `${grant.rb_start}–${grant.rb_start + grant.rb_count - 1}`;
+const bitsPerSecond = (rate) => `${shortNumber(rate)}bit/s`.replace(/([\d.]+)/, "$1 ");
+
+export function showWhy(explanation, wantedId, onChoose) {
+  const { decision, users } = explanation;
+  const user = users.find((each) => each.id === wantedId) ?? users.find((each) => each.grant) ?? users[0];
+  const proof = decision.gap === null ? "a baseline, with no proof" : `${decision.status}, gap ${shortNumber(100 * decision.gap)}%`;
+  byId("why").hidden = false;
+  byId("why-title").textContent = `TTI ${decision.tti}: ${proof}`;
+  byId("verdict").textContent = user ? verdictOn(user) : "No user was in this request.";
+  byId("users").replaceChildren(...users.map((each) => rowOf(each, each === user, onChoose)));
+  drawChannel(explanation, user);
+  drawPrices(explanation, user);
+}
+
+function verdictOn({ id, grant, limit }) {
+  if (!grant) return `User ${id} got no grant. ${LIMITS[limit][1]}`;
+  const signal = `${grant.modulation} at ${grant.power_dbm.toFixed(1)} dBm and an SNR of ${grant.snr_db.toFixed(1)} dB`;
+  return `User ${id} got RBs ${rbsOf(grant)}: ${signal}. ${LIMITS[limit][1]}`;
+}
+
+function rowOf(user, isChosen, onChoose) {
+  const { grant } = user, row = document.createElement("tr"), button = document.createElement("button");
+  button.textContent = user.id;
+  button.style.borderLeftColor = colourOf(user.id);
+  row.insertCell().append(button);
+  for (const text of [
+    grant ? rbsOf(grant) : "–",
+    grant?.mcs ?? "–",
+    grant ? bitsPerSecond(grant.rate_bps) : "–",
+    bitsPerSecond(user.average_rate_bps),
+    user.weight === null ? "–" : shortNumber(user.weight),
+    user.buffer_bytes === null ? "full" : `${user.buffer_bytes} B`,
+    `${user.snr_offset_db.toFixed(1)} dB`,
+    LIMITS[user.limit][0],
+  ]) row.insertCell().textContent = text;
+  row.classList.toggle("chosen", isChosen);
+  row.onclick = () => onChoose(user.id);
+  return row;
+}
+
+function drawChannel({ reserved_rbs: reserved }, user) {
+  const gains = user?.gains_db ?? [0], highest = Math.max(...gains) + 2;
+  const lowest = Math.max(Math.min(...gains) - 2, highest - 50);
+  const chart = new Chart(byId("channel"), [0, gains.length], [lowest, highest]);
+  for (const rb of reserved) chart.box(rb, lowest, 1, highest - lowest, `${GREY}66`);
+  if (user?.grant) chart.box(user.grant.rb_start, lowest, user.grant.rb_count, highest - lowest, colourOf(user.id, 0.45));
+  const steps = gains.flatMap((gain, rb) => [rb, rb + 1].map((x) => [x, Math.max(gain, lowest)]));
+  chart.line(user ? steps : [], INK, 1.5);
+  chart.nameColumns((rb) => rb, 36);
+}
+
+function drawPrices({ rb_prices: prices, grant_price: grantPrice, decision }, user) {
+  const ofGrant = grantPrice ? `; a grant costs ${shortNumber(grantPrice)}` : "";
+  byId("price-note").textContent = prices ? `by who got each RB${ofGrant}` : "a baseline has none";
+  const chart = new Chart(byId("prices"), [0, prices?.length ?? 1], [0, 1.05 * Math.max(...(prices ?? [0]))]);
+  prices?.forEach((price, rb) => {
+    const owner = decision.grants.find((grant) => grant.rb_start <= rb && rb < grant.rb_start + grant.rb_count);
+    chart.box(rb + 0.05, 0, 0.9, price, owner ? colourOf(owner.id, owner.id === user?.id ? 1 : 0.4) : `${BLUE}33`);
+  });
+  chart.nameColumns((rb) => rb, 36);
+}

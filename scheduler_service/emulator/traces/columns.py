@@ -1,0 +1,96 @@
+"""What each column of a table is, going by its name."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+
+from scheduler_service.emulator.traces.model import TraceError
+
+LAYOUT = "the columns should be tti, user, then one gain in dB per RB"
+COUNTED, NO_UNIT = 0.0, -1.0
+# By preference, and with the ms in one unit.
+_TIMES = dict.fromkeys(("tti", "ttiindex", "ttiidx", "slot", "subframe", "sf", "sample", "step"), COUNTED)
+_TIMES |= {stem + unit: ms for unit, ms in (("ms", 1.0), ("s", 1e3), ("us", 1e-3), ("", NO_UNIT)) for stem in ("time", "t", "timestamp")}
+_FRAMES = ("sfn", "frame")
+_USERS = re.compile(r"(user|ue|c?rnti|handset|link)(id|idx|index|no|hex)?|u?id|imsi")
+_RB_NUMBERS = re.compile(r"(p?rb|resourceblock)(id|idx|index|no)?")
+_GAIN_WORDS = re.compile(r"rb|gain|snr|sinr|^(g|h|ch|channel|value|sc)?#?(db|lin|linear)?$")
+_REMARKS = re.compile(r"unnamed\d*(level\d+)?|index|level\d|row(names?)?|notes?|comments?|remarks?|cell(id)?|pci|date.*")
+_PARTS = {"re": "im", "real": "imag", "i": "q"}
+
+
+@dataclass
+class Columns:
+    """Places in a row. A table with `rb` has one row for each RB, and one column of gains."""
+
+    time: int
+    user: int | None
+    gains: list[int]
+    time_unit_ms: float = COUNTED
+    frame: int | None = None
+    rb: int | None = None
+    imaginary: list[int] = field(default_factory=list)
+    left_out: list[int] = field(default_factory=list)
+
+
+def plain(name: str) -> str:
+    """Without case, spaces and punctuation."""
+    return re.sub(r"[^a-z0-9]", "", name.lower())
+
+
+def is_time(name: str) -> bool:
+    """Whether a column of this name could be the time."""
+    return plain(name) in _TIMES
+
+
+def columns_of(header: list[str], ignored: tuple[str, ...]) -> Columns | None:
+    """None for a row that is no header."""
+    patterns = [pattern.strip().lower() for pattern in ignored]
+    names = {place: plain(name) for place, name in enumerate(header) if not any(fnmatchcase(name.lower(), each) for each in patterns)}
+    time = next((place for wanted in _TIMES for place, name in names.items() if name == wanted), None)
+    if time is None:
+        return None
+    if "" in list(names.values())[1:]:
+        raise TraceError(f"a column has no name; {LAYOUT}")
+    users = [place for place, name in names.items() if _USERS.fullmatch(name)]
+    found = Columns(time, users[0] if users else None, [], _TIMES[names[time]])
+    if names[time] in ("subframe", "sf", "slot"):
+        found.frame = next((place for place, name in names.items() if name in _FRAMES), None)
+    rest = {
+        place: name
+        for place, name in names.items()
+        if name and place not in users and name not in (*_TIMES, *_FRAMES) and not _REMARKS.fullmatch(name)
+    }
+    if len(rest) > 1 and not any(re.search(r"rb\d", name) for name in rest.values()):
+        found.rb = next((place for place, name in rest.items() if _RB_NUMBERS.fullmatch(name)), None)
+    _choose_gains({place: name for place, name in rest.items() if place != found.rb}, found)
+    if not found.gains:
+        return None
+    used = {found.time, found.user, found.frame, found.rb, *found.gains, *found.imaginary}
+    found.left_out = [place for place, name in enumerate(header) if name and place not in used]
+    return found
+
+
+def _choose_gains(names: dict[int, str], found: Columns) -> None:
+    """Names that differ only in their number, as rb0 and rb1 do, are a family. The number gives the order."""
+    numbers = {place: int(number[0]) for place, name in names.items() if (number := re.search(r"\d{1,9}", name))}
+    families: dict[str, list[int]] = defaultdict(list)
+    for place in names if found.rb is not None else sorted(numbers, key=numbers.__getitem__):
+        families[re.sub(r"\d{1,9}", "#", names[place], count=1)].append(place)
+    for stem, places in families.items():
+        for real, imaginary in _PARTS.items():
+            for other in re.sub(f"^{real}", imaginary, stem), re.sub(f"{real}(?=#?$)", imaginary, stem):
+                if other != stem and len(families.get(other, ())) == len(places):
+                    found.gains, found.imaginary = places, families[other]
+                    return
+    if len(families) <= 1:
+        found.gains = next(iter(families.values()), list(names))
+        return
+    likely = [stem for stem in families if _GAIN_WORDS.search(stem)] or [stem for stem in families if len(families[stem]) > 1]
+    places = [place for stem in likely for place in families[stem]]
+    is_one_band = len({numbers.get(place) for place in places}) == len(places) and found.rb is None
+    if not likely or (len(likely) > 1 and not is_one_band):
+        kinds = ", ".join(stem.replace("#", "N") for stem in likely or families)
+        raise TraceError(f"any of the columns {kinds} may be the gains; name the others with --trace-ignore, as in 'snr*'")
+    found.gains = sorted(places, key=lambda place: numbers.get(place, 0))

@@ -1,0 +1,50 @@
+"""A table's time column, which may wrap as a frame number does."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from scheduler_service.emulator.channel import Array
+from scheduler_service.emulator.traces.model import TraceError
+
+_USUAL_CYCLES = (10, 20, 40, 1024, 10240, 20480, 40960, 65536)
+_LONG_CYCLE, _LONG_GAP = 100, 100
+
+
+def unwrapped(ticks: Array, users: Array, cycle: int | None, notes: list[str]) -> Array:
+    """By row. Rows may come in any order, so a fall is a wrap only if that makes every step short."""
+    if cycle == 0:
+        return ticks
+    if cycle and ticks.max() >= cycle:
+        raise TraceError(f"the time reaches {ticks.max():.0f}, and so cannot wrap at --trace-wrap {cycle}")
+    values = np.unique(ticks)
+    gaps = np.diff(values)
+    if not len(gaps):
+        return ticks
+    usual = next((each for each in _USUAL_CYCLES if each > values[-1]), 0)
+    own = values[-1] + gaps.min() if values[-1] >= _LONG_CYCLE - 1 else 0
+    for each in [cycle] if cycle else filter(None, (usual, own)):
+        longest_step = each / 2 if cycle else max(each / _LONG_GAP, gaps.min())
+        for runs in np.zeros_like(users), users:  # in order of time, or one user after another
+            found = _counted_on(ticks, runs, each, longest_step)
+            if found is not None and (found != ticks).any():
+                notes.append(f"the time wraps at {each:.0f}")
+                return found
+    if cycle:  # the rows were sorted after the wrap
+        return np.where(ticks <= values[gaps.argmax()], ticks + cycle, ticks) if gaps.max() > cycle / 2 else ticks
+    if usual >= _LONG_CYCLE and gaps.max() > max(_LONG_GAP * gaps.min(), usual / 2) and usual - np.ptp(values) <= 2 * np.median(gaps) < usual / 2:
+        before, after = values[gaps.argmax() :][:2]
+        raise TraceError(f"the time jumps from {before:.0f} to {after:.0f}; give --trace-wrap {usual} if it wrapped, or --trace-wrap 0")
+    return ticks
+
+
+def _counted_on(ticks: Array, runs: Array, cycle: float, longest_step: float) -> Array | None:
+    order, found = np.argsort(runs, kind="stable"), ticks.copy()
+    for first, end in pairwise([0, *np.flatnonzero(np.diff(runs[order])) + 1, len(order)]):
+        own = ticks[order[first:end]]
+        steps = np.diff(own)
+        if (steps[steps < 0] + cycle > longest_step).any() or (steps > cycle - longest_step).any():
+            return None
+        starts_after_wrap = ticks[0] - own[0] > cycle / 2
+        found[order[first:end]] = own + cycle * np.cumsum([starts_after_wrap, *(steps < 0)])
+    return found

@@ -1,0 +1,68 @@
+"""Read a file by its content, whatever its name."""
+
+import gzip
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from scheduler_service.contract.limits import MAX_RBS, MAX_USERS
+from scheduler_service.emulator.traces.arrays import read_matlab, read_numpy
+from scheduler_service.emulator.traces.model import MAX_TRACE_BYTES, Hints, Samples, Trace, TraceError, check_size
+from scheduler_service.emulator.traces.table import read_table
+from scheduler_service.emulator.traces.units import gains_db_of
+
+_UNREAD_KINDS = {
+    b"MATLAB 7.3": "MATLAB's version 7.3 is not supported; save it again with save(..., '-v7')",
+    b"# Created by Octave": "Octave's text format is not supported; save it again with save('-v7', ...)",
+    b"\x89HDF": "HDF5 is not supported; save it as .npy or CSV",
+    b"PAR1": "Parquet is not supported; save it as CSV",
+    b"\x80\x04": "a pickle is not read, as it can run code; save it as .npy or CSV",
+    b"\x80\x05": "a pickle is not read, as it can run code; save it as .npy or CSV",
+    b"\xd0\xcf\x11\xe0": "this is a spreadsheet or document; save it as CSV",
+}
+
+
+def load_trace(path: Path, hints: Hints | None = None, tti_ms: float = 1.0) -> Trace:
+    """Raises `TraceError`. Samples that are only counted lie a TTI apart."""
+    hints = hints or Hints()
+    try:
+        samples = _read(path, hints)
+        _, users, rbs = samples.values.shape
+        if users > MAX_USERS or rbs > MAX_RBS:
+            limits = f"the limits are {MAX_USERS} users and {MAX_RBS} RBs, not {users} and {rbs}"
+            raise TraceError(f"{limits}; if an array's axes are in another order, give --trace-axes")
+        gains_db = gains_db_of(samples, hints)
+    except OSError as error:
+        raise TraceError(f"{path}: {error.strerror or error}") from None
+    except TraceError as error:
+        raise TraceError(f"{path}: {error}") from None
+    tick_ms = samples.tick_ms or hints.step_ms or tti_ms
+    start_ms = (samples.ticks - samples.ticks[0]) * tick_ms
+    last_ms = start_ms[-1] - start_ms[-2] if len(start_ms) > 1 else tick_ms
+    duration_ms = float(start_ms[-1] + last_ms)
+    return Trace(path.name, gains_db.astype(np.float32), samples.ids, start_ms, duration_ms, tuple(samples.notes))
+
+
+def _read(path: Path, hints: Hints) -> Samples:
+    check_size(path.stat().st_size)
+    with path.open("rb") as file:
+        head = file.read(32)
+    for magic, cause in _UNREAD_KINDS.items():
+        if head.startswith(magic):
+            raise TraceError(cause)
+    if head.startswith((b"\x93NUMPY", b"PK\x03\x04")):
+        return read_numpy(path, hints)
+    if head.startswith(b"MATLAB 5.0") or (path.suffix.lower() == ".mat" and head.count(0) > 16):  # or version 4
+        return read_matlab(path, hints)
+    return read_table(_unpacked(path) if head.startswith(b"\x1f\x8b") else path.read_bytes(), hints)
+
+
+def _unpacked(path: Path) -> bytes:
+    try:
+        with gzip.open(path) as file:
+            data = file.read(MAX_TRACE_BYTES + 1)
+    except (EOFError, zlib.error):
+        raise TraceError("this gzip file is damaged or cut short") from None
+    check_size(len(data))
+    return data

@@ -1,0 +1,144 @@
+"""Gains in a text table: a row for each TTI and user, or for each RB of them."""
+
+import cmath
+import math
+import re
+from collections import Counter
+
+import numpy as np
+
+from scheduler_service.contract.limits import MAX_ID, MAX_USERS
+from scheduler_service.emulator.channel import Array
+from scheduler_service.emulator.traces.columns import COUNTED, LAYOUT, NO_UNIT, Columns, columns_of, plain
+from scheduler_service.emulator.traces.counters import unwrapped
+from scheduler_service.emulator.traces.model import MAX_VALUES, Hints, Samples, TraceError
+from scheduler_service.emulator.traces.text import LINES_SNIFFED, Row, is_data, number_of, rows_of
+
+_FRAME_MS = 10
+
+
+def read_table(data: bytes, hints: Hints) -> Samples:
+    """A user without a row in a TTI is absent then."""
+    header, columns, rows = _split_header(rows_of(data), hints)
+    needed = max(columns.time, columns.user or 0, columns.frame or 0, columns.rb or 0, *columns.gains, *columns.imaginary)
+    for line, cells in rows:
+        if not needed < len(cells) <= len(header):
+            raise TraceError(f"line {line} has {len(cells)} columns, not {len(header)}")
+    notes = [f"left out {', '.join(header[place][:40] for place in columns.left_out[:5])}"] * bool(columns.left_out)
+    times, tick_ms = _times(rows, columns, header[columns.time], hints)
+    rbs = np.array([0 if columns.rb is None else _whole(row, columns.rb, "RB", 10**6) for row in rows])
+    users = _users(rows, columns, times, rbs, hints)
+    if columns.time_unit_ms == COUNTED or hints.wrap:
+        times = unwrapped(times, users * (rbs.max() + 1) + rbs, hints.wrap, notes)
+    ticks, ids, values = _gathered(rows, columns, times, users, rbs)
+    return Samples(values, ticks, ids, header[columns.gains[0]], tick_ms, notes)
+
+
+def _split_header(rows: list[Row], hints: Hints) -> tuple[list[str], Columns, list[Row]]:
+    """Skip titles, and return the header, its meaning, and the data."""
+    for place, (line, cells) in enumerate(rows[: min(LINES_SNIFFED, len(rows) - 1)]):
+        try:
+            if is_data(rows[place + 1][1]) and (columns := columns_of(cells, hints.ignore)):
+                return cells, columns, rows[place + 1 :]
+        except TraceError as error:
+            raise TraceError(f"line {line}: {error}") from None
+    for place, (_, cells) in enumerate(rows):
+        if is_data(cells) and not math.isnan(number_of(cells[0])):
+            if place and len(rows[place - 1][1]) == len(cells):
+                raise TraceError(f"line {rows[place - 1][0]} names no tti and user columns; {LAYOUT}")
+            return [""] * len(cells), Columns(0, 1, list(range(2, len(cells)))), rows[place:]
+    raise TraceError(f"no rows of numbers were found; {LAYOUT}")
+
+
+def _times(rows: list[Row], columns: Columns, name: str, hints: Hints) -> tuple[Array, float | None]:
+    """By row, and the ms in one of their units."""
+    if columns.time_unit_ms == COUNTED:
+        ticks = np.array([_whole(row, columns.time, "tti", 2**40) for row in rows], float)
+        if columns.frame is None:
+            return ticks, None
+        per_frame = _FRAME_MS * 2 ** max(math.ceil(math.log2((ticks.max() + 1) / _FRAME_MS)), 0)
+        return ticks + per_frame * np.array([_whole(row, columns.frame, "frame", 2**32) for row in rows]), None
+    times = np.array([number_of(cells[columns.time]) for _, cells in rows])
+    for (line, cells), time in zip(rows, times, strict=True):
+        if not math.isfinite(time):
+            raise TraceError(f"line {line}: the time should be a number, not {cells[columns.time][:40]!r}")
+    if hints.step_ms is not None:
+        return np.unique(times, return_inverse=True)[1].astype(float), None
+    if columns.time_unit_ms == NO_UNIT and (gaps := set(np.diff(np.unique(times)))) and min(gaps) != 1:
+        raise TraceError(f"the column {plain(name)} has no unit; call it time_ms or time_s, or give --trace-step-ms")
+    return (times, None) if columns.time_unit_ms == NO_UNIT else ((times * columns.time_unit_ms).round(6), 1.0)
+
+
+def _users(rows: list[Row], columns: Columns, times: Array, rbs: Array, hints: Hints) -> Array:
+    """By row."""
+    if columns.user is None or hints.user_ids == "order":
+        seen, places = Counter[tuple[float, int]](), []
+        for key in zip(times.tolist(), rbs.tolist(), strict=True):
+            places.append(seen[key])
+            seen[key] += 1
+        return np.array(places)
+    users = np.array(_ids(rows, columns.user))
+    num_samples = len(set(zip(times.tolist(), users.tolist(), strict=True)))
+    if hints.user_ids == "auto" and len(set(users.tolist())) == num_samples > 2 and len(set(times.tolist())) > 1:
+        raise TraceError(
+            "no user comes twice, so that column may count the rows; give --trace-user-ids order "
+            "to number the users within each TTI, or --trace-user-ids column to keep it"
+        )
+    return users
+
+
+def _ids(rows: list[Row], column: int) -> list[int]:
+    """In decimal, in hex with or without 0x, or after a word as in UE7."""
+    cells = [cells[column] for _, cells in rows]
+    if any(math.isnan(number_of(cell)) for cell in cells):
+        if all(re.fullmatch(r"(0x)?[0-9a-f]{1,8}", cell, re.I) for cell in cells):
+            return [int(cell, 16) for cell in cells]
+        if len({re.sub(r"\d{1,9}$", "#", cell.lower()) for cell in cells}) == 1 and cells[0][-1:].isdigit():
+            return [int(re.split(r"\D", cell)[-1][-9:]) for cell in cells]
+    return [_whole(row, column, "user", MAX_ID) for row in rows]
+
+
+def _gathered(rows: list[Row], columns: Columns, times: Array, users: Array, rbs: Array) -> tuple[Array, list[int], Array]:
+    """The times and ids in order, and the values by sample, user and RB."""
+    (ticks, samples), (ids, seats) = np.unique(times, return_inverse=True), np.unique(users, return_inverse=True)
+    rbs, shape = rbs - rbs.min(), (len(ticks), len(ids), np.ptp(rbs) + len(columns.gains))
+    if len(ids) > MAX_USERS or math.prod(shape) > MAX_VALUES:
+        raise TraceError(f"{len(ticks)} TTIs of {len(ids)} users exceed {MAX_USERS} users or {MAX_VALUES} gains")
+    numbers = [_gains(row, columns) for row in rows]
+    values = np.full(shape, np.nan, np.result_type(*{each.dtype for each in numbers}))
+    for (line, _), sample, seat, rb, gains in zip(rows, samples, seats, rbs, numbers, strict=True):
+        if not np.isnan(values[sample, seat, rb]):
+            raise TraceError(f"line {line} repeats tti {ticks[sample]:.10g} of user {ids[seat]}; if the time wraps, give --trace-wrap")
+        values[sample, seat, rb : rb + len(gains)] = gains
+    for sample, seat, rb in np.argwhere(np.isnan(values) & ~np.isnan(values).all(axis=2, keepdims=True))[:1]:
+        raise TraceError(f"user {ids[seat]} has no row for RB {rb}, counted from 0, in tti {ticks[sample]:.10g}")
+    return ticks, ids.tolist(), values
+
+
+def _gains(row: Row, columns: Columns) -> Array:
+    gains = np.array([_value(row, place, rb) for rb, place in enumerate(columns.gains)])
+    if columns.imaginary:
+        return gains + 1j * np.array([_value(row, place, rb) for rb, place in enumerate(columns.imaginary)])
+    return gains
+
+
+def _value(row: Row, column: int, rb: int) -> float | complex:
+    line, cells = row
+    value: float | complex = number_of(cells[column])
+    if cmath.isnan(value) and re.search(r"[\d.][ij]\)?$", cells[column]):  # as Python and MATLAB write them
+        try:
+            value = complex(re.sub(r"i(?=\)?$)", "j", cells[column]).replace(" ", "").replace("+-", "-"))
+        except ValueError:
+            value = math.nan
+    if cmath.isnan(value):
+        cause = "is not a number; if its column is not an RB, give --trace-ignore"
+        raise TraceError(f"line {line}, RB {rb}: {cells[column][:40]!r} {cause}")
+    return value
+
+
+def _whole(row: Row, column: int, name: str, highest: int) -> int:
+    line, cells = row
+    number = number_of(cell := cells[column])
+    if not (0 <= number <= highest and number.is_integer()) or re.fullmatch(r"[1-9]\d{0,2}[.,]000", cell):
+        raise TraceError(f"line {line}: the {name} should be a plain whole number from 0, not {cell[:40]!r}")
+    return int(number)

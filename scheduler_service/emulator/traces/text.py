@@ -1,0 +1,67 @@
+"""Split a text file into rows of cells, whatever its encoding, separator and decimal mark."""
+
+import codecs
+import csv
+import io
+import math
+
+from scheduler_service.emulator.traces.columns import is_time
+from scheduler_service.emulator.traces.model import TraceError
+
+LINES_SNIFFED = 50
+Row = tuple[int, list[str]]  # a line's number, and its cells
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+
+
+def rows_of(data: bytes) -> list[Row]:
+    """Raises `TraceError` for what is not text."""
+    text = _decode(data)
+    return _rows(text, max(_DELIMITERS, key=lambda each: _plausibility(text, each)))
+
+
+def number_of(cell: str) -> float:
+    """NaN for a cell that is no real number."""
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return math.nan
+
+
+def _decode(data: bytes) -> str:
+    encoding = "utf-8-sig"
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    text = data.decode(encoding, errors="replace")  # only titles hold more than ASCII
+    if "\0" in text:
+        raise TraceError("this is neither a text table nor a NumPy or MATLAB file")
+    return text.replace("\N{MINUS SIGN}", "-").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _rows(text: str, delimiter: str) -> list[Row]:
+    """Without blank rows, comments and trailing empty cells."""
+    reader, rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), []
+    try:
+        for cells in reader:
+            cells = [cell.strip() for cell in cells]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells and (is_time(cells[0]) or not cells[0].startswith("#")):
+                rows.append((reader.line_num, cells))
+    except csv.Error as error:
+        raise TraceError(f"line {reader.line_num}: {error}") from None
+    return rows
+
+
+def _plausibility(text: str, delimiter: str) -> int:
+    """How many of the first lines look like data. Of equals, the earlier delimiter wins."""
+    head = "\n".join(text.lstrip().split("\n", LINES_SNIFFED)[:LINES_SNIFFED])
+    return sum(is_data(cells) for _, cells in _rows(head, delimiter))
+
+
+def is_data(cells: list[str]) -> bool:
+    """Whether a row could be one of numbers."""
+    return len(cells) >= 3 and not (math.isnan(number_of(cells[0])) and math.isnan(number_of(cells[2])))

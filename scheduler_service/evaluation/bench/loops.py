@@ -1,0 +1,123 @@
+"""The sections about what users gain, in the emulator's closed loop over real HTTP."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any, get_args
+
+import numpy as np
+
+from scheduler_service.client import Client
+from scheduler_service.contract.limits import SolverName
+from scheduler_service.emulator.local import local_service
+from scheduler_service.emulator.run import emulate
+from scheduler_service.emulator.scenario import Scenario
+from scheduler_service.evaluation.bench.workloads import Plan, Row
+
+_Runs = Callable[..., list[Row]]
+_SPEEDS_KMH = (3, 8, 15, 30, 60, 120)
+_ADAPTATIONS: dict[str, dict[str, Any]] = {
+    "fixed 10%": {},
+    "fixed 40%": {"target_bler": 0.4},
+    "goodput 10%": {"adaptation": "goodput", "max_bler": 0.1},
+    "goodput 40%": {"adaptation": "goodput"},
+    "true channel": {"knows_channel": True},
+}
+_POLICIES = (("qos", "canonical_dual"), ("proportional_fair", "canonical_dual"), ("qos", "greedy"), ("qos", "round_robin"))
+_MOST_GRANTS, _UPLOADS = 4, 4
+
+
+@contextmanager
+def _runs(plan: Plan) -> Iterator[_Runs]:
+    """A function from settings to each seed's summary."""
+    with local_service() as service, Client(service.url) as client:
+
+        def run(seeds: int = plan.loop_seeds, **settings: Any) -> list[Row]:
+            scenario = Scenario(ttis=plan.loop_ttis, **settings)
+            return [emulate(replace(scenario, seed=plan.seed + offset), client).summary() for offset in range(seeds)]
+
+        yield run
+
+
+def _mean(runs: list[Row], name: str) -> float:
+    return float(np.mean([run[name] or 0 for run in runs]))
+
+
+def margins(plan: Plan) -> Iterator[Row]:
+    """The emulator's default cell, with every solver on the same seeds."""
+    with _runs(plan) as run:
+        for speed_kmh in 3, 60:
+            by_solver = {solver: run(solver=solver, speed_kmh=speed_kmh) for solver in get_args(SolverName)}
+            geomeans = {name: np.array([each["geomean_user_mbps"] for each in runs]) for name, runs in by_solver.items()}
+            for solver, runs in by_solver.items():
+                margins_pct = 100 * (geomeans["canonical_dual"] / geomeans[solver] - 1)
+                yield {
+                    "speed_kmh": speed_kmh,
+                    "solver": solver,
+                    "cell_mbps": _mean(runs, "throughput_mbps"),
+                    "geomean_mbps": geomeans[solver].mean(),
+                    "bler_small_pct": 100 * _mean(runs, "bler_small"),
+                    "bler_large_pct": 100 * _mean(runs, "bler_large"),
+                    "needless_full_power_pct": 100 * _mean(runs, "needless_full_power"),
+                    "margin_pct": margins_pct.mean(),
+                    "least_margin_pct": margins_pct.min(),
+                }
+
+
+def energy(plan: Plan) -> Iterator[Row]:
+    """What `power_margin_db` saves and costs, with full buffers and with light traffic."""
+    with _runs(plan) as run:
+        for traffic in "full", "constant":
+            for margin_db in None, 3, 1, 0:
+                runs = run(traffic=traffic, rate_kbps=100, power_margin_db=margin_db)
+                figures = {name: _mean(runs, name) for name in ("throughput_mbps", "mean_power_dbm", "energy_nj_per_bit")}
+                yield {"traffic": traffic, "power_margin_db": margin_db, **figures, "bler_pct": 100 * _mean(runs, "bler")}
+
+
+def speeds(plan: Plan) -> Iterator[Row]:
+    """Throughput is that of full buffers, and delay that of 100 kbit/s from each user."""
+    with _runs(plan) as run:
+        for speed_kmh in *(_SPEEDS_KMH[:2] if plan.is_quick else _SPEEDS_KMH), (3, 15, 60):
+            for name, settings in _ADAPTATIONS.items():
+                full = run(speed_kmh=speed_kmh, stay_s=0, **settings)
+                light = run(1, speed_kmh=speed_kmh, stay_s=0, traffic="constant", rate_kbps=100, **settings)
+                yield {
+                    "speed_kmh": "mixed" if isinstance(speed_kmh, tuple) else speed_kmh,
+                    "adaptation": name,
+                    "geomean_mbps": _mean(full, "geomean_user_mbps"),
+                    "bler_pct": 100 * _mean(full, "bler"),
+                    **{key: _mean(light, key) for key in ("delay_p50_ms", "delay_p99_ms")},
+                }
+
+
+def voice(plan: Plan) -> Iterator[Row]:
+    """R1-070674's rule on 5 MHz: the most callers at which 95% get 98% of their packets within 50 ms."""
+    yield from _capacities(plan, "voice", range(20, 501, 20), 0.95, uploads=0)
+
+
+def xr(plan: Plan) -> Iterator[Row]:
+    """TR 38.838's rule on 40 MHz of NR, beside uploads: 90% get 99% of their poses within 10 ms."""
+    yield from _capacities(plan, "pose", range(1, 32), 0.9, _UPLOADS, link="nr", rbs=106, radius_km=0.5)
+
+
+def _capacities(plan: Plan, kind: str, counts: range, share: float, uploads: int, **cell: Any) -> Iterator[Row]:
+    with _runs(plan) as run:
+        for objective, solver in _POLICIES:
+            try_with = partial(run, 1, objective=objective, solver=solver, max_grants=_MOST_GRANTS, stay_s=0, **cell)
+            untried, capacity, classes = counts[:1] if plan.is_quick else counts, 0, {}
+            while untried:
+                count = untried[middle := len(untried) // 2]
+                (summary,) = try_with(users=count + uploads, traffic=f"{kind}:{count},full:{uploads}")
+                if (summary["classes"][kind]["satisfied"] or 0) >= share:
+                    untried, capacity, classes = untried[middle + 1 :], count, summary["classes"]
+                else:
+                    untried = untried[:middle]
+            yield {
+                "objective": objective,
+                "solver": solver,
+                "max_grants": _MOST_GRANTS,
+                "capacity": capacity,
+                "delay_p98_ms": classes.get(kind, {}).get("delay_p98_ms"),
+                "upload_kbps": classes.get("full", {}).get("rate_kbps"),
+            }

@@ -1,0 +1,26 @@
+"""Every worth of the TTI that has just been answered, for those who check the solver by another."""
+
+from scheduler_service.native.jit import kernel
+from scheduler_service.native.structs import Floats, span, struct
+from scheduler_service.radio.ranges import worth_of
+from scheduler_service.scheduling.work import Work, contender, link_of
+from scheduler_service.solver.problem import FORBIDDEN
+
+
+@struct
+class Listing:
+    """The caller aims the span."""
+
+    worths: Floats = span(float)  # by the solver's user, index of width and start
+
+
+@kernel
+def list_worths(work: Work, listing: Listing) -> None:
+    """With no screen. A range that is not free is FORBIDDEN."""
+    problem = work.solver.problem
+    for user in range(problem.num_users):
+        for index in range(problem.num_widths):
+            row, width = listing.worths[(user * problem.num_widths + index) * problem.num_rbs :], problem.widths[index]
+            for start in range(problem.num_rbs):
+                is_free = problem.free_run[start] >= width
+                row[start] = worth_of(work.band, link_of(work), contender(work, user), start, width) if is_free else FORBIDDEN

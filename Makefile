@@ -21,7 +21,7 @@ check: lint
 
 test: lint
 	$(BIN)/uplink-scheduler compile
-	$(BIN)/pytest --numprocesses=2 --dist=worksteal
+	$(BIN)/pytest --numprocesses=2 --dist=loadgroup
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

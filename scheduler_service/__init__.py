@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from scheduler_service.client import Client, ServiceError, pack_gains
-    from scheduler_service.library import Scheduler, Solution, solve
     from scheduler_service.contract.parsing import InvalidReport
+    from scheduler_service.library import Scheduler, Solution, solve
 
 __all__ = ["Client", "InvalidReport", "Scheduler", "ServiceError", "Solution", "pack_gains", "solve"]
 

@@ -64,7 +64,9 @@ class _Connection:
                 return  # the end of the connection is the end of the body
             head_bytes += 0 if self.status else len(data)
             if not data or (head_bytes > 2 * _LONGEST_HEAD):
-                raise ConnectionResetError("it closed the connection" if not data else "its header has no end")
+                raise ConnectionResetError(
+                    "it closed the connection" if not data else "its header has no end"
+                )
             try:
                 self._parser.feed_data(data)
             except (httptools.HttpParserError, httptools.HttpParserUpgrade):
@@ -100,11 +102,15 @@ class _Connection:
 class Client:
     """Use each from one thread at a time."""
 
-    def __init__(self, url: str = "http://127.0.0.1:8000", token: str | None = None, timeout_s: float = 10) -> None:
+    def __init__(
+        self, url: str = "http://127.0.0.1:8000", token: str | None = None, timeout_s: float = 10
+    ) -> None:
         parts = urlsplit(url)
         self._path = unquote(parts.netloc + parts.path) if parts.scheme == "unix" else None
         if not (self._path or (parts.scheme in ("http", "https") and parts.hostname)):
-            raise ValueError(f"the URL should look like http://127.0.0.1:8000 or unix:///run/uplink.sock, not {url!r}")
+            raise ValueError(
+                f"the URL should look like http://127.0.0.1:8000 or unix:///run/uplink.sock, not {url!r}"
+            )
         if token and not re.fullmatch(r"[!-~]+", token):
             raise ValueError("the token should be printable ASCII without spaces")
         self.server_us = self.round_trip_us = 0.0
@@ -113,7 +119,9 @@ class Client:
         self._port = 0 if self._path else parts.port or (443 if self._is_tls else 80)
         self._authority = self._path or parts.netloc.rpartition("@")[2]
         self._prefix = "" if self._path else parts.path.rstrip("/")
-        self._headers = f"host: {'localhost' if self._path else self._authority}\r\ncontent-type: application/json\r\n"
+        self._headers = (
+            f"host: {'localhost' if self._path else self._authority}\r\ncontent-type: application/json\r\n"
+        )
         self._headers += f"authorization: Bearer {token}\r\n" if token else ""
         self._connection: _Connection | None = None
 
@@ -135,11 +143,15 @@ class Client:
             connection = self._exchange(method, message)
         except OSError as error:
             self.close()
-            raise ServiceError(f"no answer from the service at {self._authority}: {error.strerror or error}") from error
+            raise ServiceError(
+                f"no answer from the service at {self._authority}: {error.strerror or error}"
+            ) from error
         answer, self.server_us = b"".join(connection.parts), connection.server_us
         if not 200 <= connection.status < 300:
             text = " ".join(answer[:1000].decode(errors="replace").split())
-            raise ServiceError(f"the service at {self._authority} answered {connection.status}: {text}", connection.status)
+            raise ServiceError(
+                f"the service at {self._authority} answered {connection.status}: {text}", connection.status
+            )
         return answer
 
     def close(self) -> None:

@@ -81,14 +81,21 @@ def solve(
     proof, at `budget_us` or at `max_iterations`; `warm_start` is the solution of a like problem.
     """
     array = _checked(utilities)
-    for name, limit in {"max_grants": max_grants, "max_iterations": max_iterations, "budget_us": budget_us}.items():
+    for name, limit in {
+        "max_grants": max_grants,
+        "max_iterations": max_iterations,
+        "budget_us": budget_us,
+    }.items():
         if limit is not None and not limit >= 0:
             raise ValueError(f"{name} should be at least 0, not {limit}")
     warm_up()
     space, warm = workspace(), WarmStart() if warm_start is None else copy(warm_start._warm)
     solver, (num_users, num_rbs, _) = space.work.solver, array.shape
     best_of_width = array.max(axis=1, initial=0.0, where=_in_band(num_rbs))
-    rows, unit = np.flatnonzero(best_of_width.any(axis=1)).tolist(), float(best_of_width.max(initial=0.0)) or 1.0
+    rows, unit = (
+        np.flatnonzero(best_of_width.any(axis=1)).tolist(),
+        float(best_of_width.max(initial=0.0)) or 1.0,
+    )
     table = _table(array, best_of_width, rows, {} if warm_start is None else warm_start.grants)
     table.unit = unit
     _pose(solver.problem, len(rows), num_rbs, _or_no_limit(max_grants))
@@ -96,7 +103,9 @@ def solve(
     solver.clock.max_passes = _or_no_limit(max_iterations)
     space.solve_table(*map(address_of, (table, solver, warm)))
     starts, widths = solver.incumbent.start, solver.incumbent.width
-    grants = {row: range(starts[user], starts[user] + widths[user]) for user, row in enumerate(rows) if widths[user]}
+    grants = {
+        row: range(starts[user], starts[user] + widths[user]) for user, row in enumerate(rows) if widths[user]
+    }
     value = math.fsum(array[user, rbs.start, len(rbs) - 1] for user, rbs in grants.items())
     bound = (value + unit * (solver.bound - solver.incumbent.value)) * (1 + 1e-12)  # for rounding
     gap, user_prices = min((bound - value) / bound, 1.0) if bound else 0.0, np.zeros(num_users)
@@ -129,7 +138,9 @@ def _checked(utilities: ArrayLike) -> Array:
         raise ValueError(f"utilities should have the shape (users, RBs, RBs), not {np.shape(utilities)}")
     num_users, num_rbs, _ = array.shape
     if num_users > MAX_USERS or not 1 <= num_rbs <= MAX_RBS:
-        raise ValueError(f"the limits are {MAX_USERS} users and 1 to {MAX_RBS} RBs, not {num_users} and {num_rbs}")
+        raise ValueError(
+            f"the limits are {MAX_USERS} users and 1 to {MAX_RBS} RBs, not {num_users} and {num_rbs}"
+        )
     for place in np.argwhere(_in_band(num_rbs) & ~(array < 1e300))[:1].tolist():
         raise ValueError(f"utilities{place} should be a number below 1e300, not {array[tuple(place)]}")
     return array

@@ -5,13 +5,14 @@ import sys
 
 import pytest
 
-from scheduler_service.native.jit import ENTRIES
 from tests.support.tools import ROOT, output_of
 
 RERUN = [
-    "tests/solver/test_wide.py",
+    "tests/contract/test_readers.py",
+    "tests/policy",
+    "tests/radio/test_screen.py",
+    "tests/scheduling/test_history.py",
     "tests/scheduling/test_properties.py",
-    "tests/scheduling/test_intake.py",
     "tests/solver/test_solve.py",
 ]
 
@@ -29,12 +30,6 @@ def test_no_kernel_leaves_its_arrays():
 @pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="these are x86 targets")
 @pytest.mark.parametrize("features", ["+avx2,+fma", "+sse2"])
-def test_the_tables_are_right_without_avx512(features):
-    paths = ["tests/radio/test_tables.py", "tests/solver/test_solve.py", "-k", "not vectorised"]
+def test_the_kernels_are_right_on_older_cpus(features):
+    paths = ["tests/radio/test_worths.py", "tests/radio/test_screen.py", "tests/contract/test_readers.py"]
     rerun(paths, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES=features)
-
-
-def test_warming_up_compiles_every_kernel_for_good():
-    assert {name: len(dispatcher.signatures) for name, dispatcher in ENTRIES.items()} == dict.fromkeys(
-        ENTRIES, 1
-    )

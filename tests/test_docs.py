@@ -8,8 +8,9 @@ import sys
 import pytest
 
 import scheduler_service
+from scheduler_service import enodeb
 from scheduler_service.api.settings import Settings
-from scheduler_service.scheduling.report import IdealLink, LteLink, Report, UserReport
+from scheduler_service.contract.request import LINKS, Flow, Report, UserReport
 from tests.support.reports import report_of
 from tests.support.tools import COMMAND, ROOT, cli, metrics_of, need, one_line_error, output_of, run
 
@@ -53,8 +54,13 @@ def test_every_link_between_pages_leads_somewhere():
 def test_every_public_name_is_documented(client):
     metrics = {re.sub(r"(_bucket|_count|_sum)?( .*)?$", "", name) for name in metrics_of(client)}
     names_by_page = {
-        "api.md": [name for model in (Report, UserReport, LteLink, IdealLink) for name in model.model_fields],
-        "python.md": scheduler_service.__all__,
+        "api.md": [
+            name for model in (Report, UserReport, Flow, *LINKS.values()) for name in model.model_fields
+        ],
+        "python.md": scheduler_service.__all__ + enodeb.__all__,
+        "integration.md": [
+            name for each in (enodeb.Enodeb, enodeb.Gnodeb) for name in dir(each) if name[0] != "_"
+        ],
         "operations.md": [name.upper() for name in Settings.model_fields]
         + [m for m in metrics if "process" not in m],
     }
@@ -90,7 +96,13 @@ def test_it_runs_from_a_wheel_and_from_a_git_url_without_the_extras(tmp_path):
     for origin in next(tmp_path.glob("*.whl")), f"git+{source.as_uri()}":
         output_of(programs / "pip", "install", origin)
         emulate = programs / "uplink-scheduler", "emulate", "--ttis", 50, "--json", "--report", "report.html"
-        summary = output_of(*emulate, cwd=tmp_path, env={"SCHEDULER_CACHE_DIR": str(tmp_path / "cache")})
-        assert json.loads(summary)["throughput_mbps"] > 0
+        done = run(*emulate, cwd=tmp_path, env={"SCHEDULER_CACHE_DIR": str(tmp_path / "cache")})
+        assert json.loads(done.stdout)["throughput_mbps"] > 0
+        assert ("compiling" in done.stderr) == (not str(origin).startswith("git+"))
+        assert {path.name for path in programs.parent.glob("lib/*/*/scheduler_service/api/live/*")} == {
+            path.name for path in (ROOT / "scheduler_service/api/live").iterdir()
+        }
+        (tmp_path / "gains.mat").write_bytes(b"MATLAB 5.0 MAT-file")
+        assert "needs SciPy" in one_line_error(run(*emulate, "--trace", "gains.mat", cwd=tmp_path))
         assert "[evaluation]" in one_line_error(run(programs / "uplink-scheduler", "figures", cwd=tmp_path))
         output_of(programs / "pip", "uninstall", "--yes", "uplink-scheduler")

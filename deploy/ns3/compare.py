@@ -14,10 +14,10 @@ from typer import Option
 
 from scheduler_service import Client, ServiceError
 from scheduler_service.cli.terminal import Command, fail, new_app, print_table, say
+from scheduler_service.contract.limits import Adaptation, Objective, SolverName
 from scheduler_service.emulator.channel import Fading, Profile
 from scheduler_service.emulator.local import local_service, wait_until_ready
 from scheduler_service.emulator.tally import fairness
-from scheduler_service.contract.limits import Adaptation, Objective, SolverName
 
 HERE = Path(__file__).parent
 TRACE_SAMPLES = 10_000
@@ -63,7 +63,12 @@ def compare(
     program = _build()
     with ExitStack() as stack:
         url = _ready_url(url, stack)
-        ours = {"Url": url, "Objective": objective, "Adaptation": adaptation, "TargetRateBps": rate_kbps * 1e3}
+        ours = {
+            "Url": url,
+            "Objective": objective,
+            "Adaptation": adaptation,
+            "TargetRateBps": rate_kbps * 1e3,
+        }
         schedulers = {"stock": STOCK, **(TUNED_STOCK if tuned_stock else {})} | {
             name: [
                 f"--ns3::HttpUplinkScheduler::{key}={value}"

@@ -19,8 +19,8 @@ from scheduler_service.api.explanation import Explanation, explain
 from scheduler_service.api.openapi import Invalid, Refused, describe_request
 from scheduler_service.api.service import CELL_ID, NOT_READY, SCHEDULE_PATH, Service
 from scheduler_service.api.store import StoredCell
-from scheduler_service.native.machine import now_ns
 from scheduler_service.contract.response import Decision, UserState, documented
+from scheduler_service.native.machine import now_ns
 from scheduler_service.scheduling.inspection import user_states
 
 CellId = Annotated[str, Path(pattern=f"^{CELL_ID}$", examples=["cell-1"])]
@@ -183,16 +183,21 @@ def _cell_routes(service: Service) -> APIRouter:
         service.watches.by_cell.pop(cell_id, None)
 
     @router.get("/v1/cells/{cell_id}/history", response_model=History, responses=_refusals(404, 422))
-    async def watch_cell(cell_id: CellId, since: Annotated[int, Query(ge=0)] = 0, hold: bool = False) -> Response:
-        """The cell's TTIs from number `since` on. It is recorded from the first such call until 10 s after the last.
+    async def watch_cell(
+        cell_id: CellId, since: Annotated[int, Query(ge=0)] = 0, hold: bool = False
+    ) -> Response:
+        """The cell's TTIs from number `since` on.
 
+        It is recorded from the first such call until 10 s after the last.
         With `hold`, the TTIs of this moment can be explained for as long as the watch lasts.
         """
         _stored(service, cell_id)
         watch = service.watches.ask(cell_id)
         if hold:
             watch.hold()
-        return Response(b'{"next":%d,"ttis":[%b]}' % (watch.count, watch.rows_from(since)), media_type="application/json")
+        return Response(
+            b'{"next":%d,"ttis":[%b]}' % (watch.count, watch.rows_from(since)), media_type="application/json"
+        )
 
     @router.get("/v1/cells/{cell_id}/history/{number}", responses=_refusals(404, 422))
     async def explain_tti(cell_id: CellId, number: Annotated[int, Path(ge=0)]) -> Explanation:

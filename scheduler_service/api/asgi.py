@@ -17,7 +17,9 @@ class HeldResponse:
 
     async def send(self, send: Send) -> None:
         """Send what was held."""
-        lines = b"content-type: application/json\r\ncontent-length: %d\r\n" % len(self._body) + self._header_lines
+        lines = (
+            b"content-type: application/json\r\ncontent-length: %d\r\n" % len(self._body) + self._header_lines
+        )
         headers = [tuple(line.split(b": ", 1)) for line in lines.splitlines()]
         await send({"type": "http.response.start", "status": self._status, "headers": headers})
         await send({"type": "http.response.body", "body": self._body})

@@ -22,7 +22,10 @@ class Guard:
 
     def __init__(self, service: Service) -> None:
         self._service, self._queue, self._heads = service, Queue(), KnownHeads()
-        self._max_connections, self._timeout_s = service.settings.max_connections, service.settings.request_timeout_s
+        self._max_connections, self._timeout_s = (
+            service.settings.max_connections,
+            service.settings.request_timeout_s,
+        )
         self._connections: set[GuardedProtocol] = set()
         self._unfinished_bytes = 0
 
@@ -53,7 +56,9 @@ class Guard:
         overdue_s = time.monotonic() - self._timeout_s
         for connection in [each for each in self._connections if each.owing_since_s < overdue_s]:
             self.drop(connection)
-        for connection in [each for each in self._connections if each.idle_since_s < time.monotonic() - KEEP_ALIVE_S]:
+        for connection in [
+            each for each in self._connections if each.idle_since_s < time.monotonic() - KEEP_ALIVE_S
+        ]:
             connection.transport.close()
 
     def drop(self, connection: "GuardedProtocol") -> None:

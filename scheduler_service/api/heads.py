@@ -1,4 +1,4 @@
-"""The heads of the TTIs that the parser has passed. A cell sends the same one each time, but for its length."""
+"""The heads of TTIs that the parser has passed. From TTI to TTI only the length in them changes."""
 
 _MOST_HEADS, _LONGEST_HEAD_BYTES = 2048, 1024
 _BEFORE_LENGTH, _LENGTH = b"\r\ncontent-l", b"ength: %d\r\n"  # split where the letters' case stops varying

@@ -18,7 +18,9 @@ from scheduler_service.contract.limits import OPTIMAL_GAP, Modulation
 from scheduler_service.contract.writer import Answer
 from scheduler_service.scheduling.work import Totals
 
-_TIME_EDGES_S = [us / 1e6 for us in (50, 75, 100, 150, 200, 250, 300, 400, 450, 500, 600, 1000, 2000, 1e4, 1e5)]
+_TIME_EDGES_S = [
+    us / 1e6 for us in (50, 75, 100, 150, 200, 250, 300, 400, 450, 500, 600, 1000, 2000, 1e4, 1e5)
+]
 _GAP_EDGES = (OPTIMAL_GAP, 5e-4, 1e-3, 5e-3, 1e-2, 5e-2)
 _REFUSAL_REASONS = ("invalid", "too_large", "unauthorized", "not_ready", "connection")
 
@@ -86,7 +88,9 @@ class Metrics(Collector):
         promised = {"deadline": totals.deadline_flows, "guarantee": totals.guaranteed_flows}
         missed = {"deadline": totals.late_flows, "guarantee": totals.unmet_guarantees}
         yield _counters("flow_ttis", "TTIs in which a flow with a promise had data", "promise", promised)
-        yield _counters("flow_misses", "Those in which it was late, or under its guarantee", "promise", missed)
+        yield _counters(
+            "flow_misses", "Those in which it was late, or under its guarantee", "promise", missed
+        )
         for name, meaning, count in (
             ("budget_misses", "TTIs that took longer than their budget", self._budget_misses),
             ("rbs_granted", "RBs granted", totals.rbs_granted),

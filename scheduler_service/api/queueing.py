@@ -63,7 +63,9 @@ def _arrival_ns(descriptor: int) -> int | None:
     with contextlib.suppress(OSError):
         borrowed = socket.socket(socket.AF_INET, socket.SOCK_STREAM, 0, descriptor)
         try:
-            _, notes, _, _ = borrowed.recvmsg(1, socket.CMSG_SPACE(_TIMESPEC.size), socket.MSG_PEEK | socket.MSG_DONTWAIT)
+            _, notes, _, _ = borrowed.recvmsg(
+                1, socket.CMSG_SPACE(_TIMESPEC.size), socket.MSG_PEEK | socket.MSG_DONTWAIT
+            )
         finally:
             borrowed.detach()
         for _, kind, data in notes:

@@ -116,7 +116,9 @@ def _listen_on_path(path: Path) -> socket.socket:
     return listener
 
 
-async def _run(server: uvicorn.Server, listeners: list[socket.socket], service: Service, guard: Guard) -> None:
+async def _run(
+    server: uvicorn.Server, listeners: list[socket.socket], service: Service, guard: Guard
+) -> None:
     async with asyncio.TaskGroup() as tasks:
         helpers = tasks.create_task(_get_ready(service)), tasks.create_task(_keep_house(service, guard))
         await server.serve(listeners)
@@ -147,7 +149,9 @@ async def _compile_in_child() -> None:
     """The compiler needs several hundred MB, which a child process gives back."""
     logger.warning(COMPILING)
     quiet, command = asyncio.subprocess.DEVNULL, own_command("compile")
-    child = await asyncio.create_subprocess_exec(*command, stdin=quiet, stdout=quiet, stderr=asyncio.subprocess.PIPE)
+    child = await asyncio.create_subprocess_exec(
+        *command, stdin=quiet, stdout=quiet, stderr=asyncio.subprocess.PIPE
+    )
     try:
         async for line in cast(asyncio.StreamReader, child.stderr):
             if progress := re.search(r"compiling: \d+%", line.decode(errors="replace")):

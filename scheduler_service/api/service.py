@@ -45,12 +45,17 @@ class Service:
         """Load the kernels, in the thread that will answer."""
         warm_up()
         self._space = workspace()
-        self._space.work.max_budget_us, self.metrics.totals = self.settings.max_budget_us, self._space.work.totals
+        self._space.work.max_budget_us, self.metrics.totals = (
+            self.settings.max_budget_us,
+            self._space.work.totals,
+        )
 
     def admits(self, authorization: bytes) -> bool:
         """Whether a header bears the token, if one is set."""
         scheme, _, token = authorization.partition(b" ")
-        return not self.token or (hmac.compare_digest(token.strip(), self.token) and scheme.lower() == b"bearer")
+        return not self.token or (
+            hmac.compare_digest(token.strip(), self.token) and scheme.lower() == b"bearer"
+        )
 
     def schedule(self, cell_id: str, body: bytes | None, waited_ns: int, respond: Respond) -> None:
         """Answer one TTI; None is a body over the limit. The bookkeeping waits until the answer is out."""
@@ -62,12 +67,13 @@ class Service:
         stored = self.cells.get(cell_id) or StoredCell(Cell(cell_id))
         cell, errors = stored.cell, stored.cell.solver_errors
         try:
-            response = cell.schedule(body, space, arrival_ns)
+            response = cell.answer(body, space, arrival_ns)
         except InvalidReport as error:
             return self.refuse(respond, 422, error.detail)
         duration_ns = now_ns() - arrival_ns
         waiting = b", queue;dur=%.3f" % (waited_ns / 1e6) if waited_ns else b""
         respond(200, _TIMING % (*divmod((duration_ns + 500) // 1000, 1000), waiting), response)
+        cell.settle()
         stored.response, budget_us = response, space.request.budget_us
         self.metrics.unremembered_ttis += not self.cells.keep(stored, arrival_ns / 1e9)
         self.metrics.solver_errors += cell.solver_errors - errors

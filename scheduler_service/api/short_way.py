@@ -99,7 +99,9 @@ class ShortWayProtocol(HttpToolsProtocol):
 
     def on_header(self, name: bytes, value: bytes) -> None:
         name = name.lower()
-        if name == b"expect" or (name == b"content-length" and len(value) > 6 and float(value) > MAX_BODY_BYTES):
+        if name == b"expect" or (
+            name == b"content-length" and len(value) > 6 and float(value) > MAX_BODY_BYTES
+        ):
             self._needs_long_way = True
         self.headers.append((name, value))
 
@@ -108,7 +110,11 @@ class ShortWayProtocol(HttpToolsProtocol):
         if parser.should_upgrade():
             return
         match = _match_url(self.url)
-        is_plain = parser.get_method() == b"POST" and parser.should_keep_alive() and parser.get_http_version() == "1.1"
+        is_plain = (
+            parser.get_method() == b"POST"
+            and parser.should_keep_alive()
+            and parser.get_http_version() == "1.1"
+        )
         is_admitted = not service.token or service.admits(header(self.headers, b"authorization"))
         if match and is_plain and is_admitted and not (self._is_owing() or self._needs_long_way):
             self._cell_id, self._parts, self._body_bytes = match[1].decode(), [], 0
@@ -164,7 +170,10 @@ class ShortWayProtocol(HttpToolsProtocol):
         if self.server_state.default_headers is not self._default_headers:  # the date, once a second
             self._default_headers = headers = self.server_state.default_headers
             self._default_lines = b"".join(b"%b: %b\r\n" % each for each in headers)
-        response, sent = _RESPONSE % (STATUS_LINE[status], self._default_lines, len(body), header_lines, body), 0
+        response, sent = (
+            _RESPONSE % (STATUS_LINE[status], self._default_lines, len(body), header_lines, body),
+            0,
+        )
         if not (self.transport.get_write_buffer_size() or self.transport.is_closing()):
             try:  # the transport would hold it back until our bookkeeping is done
                 sent = os.write(self._descriptor, response)

@@ -46,7 +46,15 @@ class Watch:
         gap = b"%.3g" % space.answer.gap if space.answer.has_bound else b"null"
         space.note_facts(space.address, address_of(cell.memory), address_of(facts))
         grid = self._grid[: facts.grid_length]
-        row = _ROW % (self.count, request.tti, request.num_rbs, duration_ns // 1000, request.budget_us, gap, grid)
+        row = _ROW % (
+            self.count,
+            request.tti,
+            request.num_rbs,
+            duration_ns // 1000,
+            request.budget_us,
+            gap,
+            grid,
+        )
         record = Record(row, body, response, self._figures[: facts.num_figures].tobytes())
         self._records.append(record)
         self.count, self._bytes = self.count + 1, self._bytes + sum(map(len, record))
@@ -78,7 +86,8 @@ class Watches:
 
     def ask(self, cell_id: str) -> Watch:
         """Begin or prolong a watch. When there are too many, the one least lately asked for ends."""
-        watch = self.by_cell[cell_id] = self.by_cell.pop(cell_id, None) or Watch()
+        watch = self.by_cell.pop(cell_id, None) or Watch()
+        self.by_cell[cell_id] = watch
         watch.asked_s = time.monotonic()
         if len(self.by_cell) > MAX_WATCHED_CELLS:
             del self.by_cell[next(iter(self.by_cell))]
@@ -86,5 +95,7 @@ class Watches:
 
     def end_unasked(self) -> None:
         """Drop the watches that nobody has asked for lately."""
-        for cell_id in [name for name, watch in self.by_cell.items() if watch.asked_s < time.monotonic() - LEASE_S]:
+        for cell_id in [
+            name for name, watch in self.by_cell.items() if watch.asked_s < time.monotonic() - LEASE_S
+        ]:
             del self.by_cell[cell_id]

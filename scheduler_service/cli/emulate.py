@@ -13,8 +13,18 @@ from typing import Annotated, Any, Literal, get_args
 
 from typer import Option
 
+from scheduler_service.cli.scenario import scenario_of
 from scheduler_service.cli.terminal import fail, print_table, progress_bars, require_folder, say
 from scheduler_service.client import Client, ServiceError
+from scheduler_service.contract.limits import (
+    MAX_BUDGET_US,
+    MAX_RBS,
+    MAX_USERS,
+    Adaptation,
+    McsTable,
+    Objective,
+    SolverName,
+)
 from scheduler_service.emulator import run as loop
 from scheduler_service.emulator.channel import Profile
 from scheduler_service.emulator.figures import caption, figure_rows
@@ -23,9 +33,7 @@ from scheduler_service.emulator.report import render_report
 from scheduler_service.emulator.scenario import Scenario
 from scheduler_service.emulator.services import KINDS
 from scheduler_service.emulator.traces.model import Axes, Units, UserIds
-from scheduler_service.cli.scenario import scenario_of
 from scheduler_service.emulator.validator import IllegalGrant
-from scheduler_service.contract.limits import MAX_BUDGET_US, MAX_RBS, MAX_USERS, Adaptation, McsTable, Objective, SolverName
 
 _REDRAW_S = 0.25
 _DEFAULT = Scenario()
@@ -41,29 +49,49 @@ _run, _cell, _nr, _channel, _trace, _scheduler, _output = (
 
 
 def emulate(
-    url: Annotated[str | None, _run("A service, as http://HOST:PORT or unix://PATH. Else one is started.")] = None,
+    url: Annotated[
+        str | None, _run("A service, as http://HOST:PORT or unix://PATH. Else one is started.")
+    ] = None,
     token: Annotated[str | None, _run("Its bearer token.", envvar="SCHEDULER_API_TOKEN")] = None,
     ttis: Annotated[int | None, _run("0 runs until interrupted.", min=0, show_default="5000")] = None,
     cells: Annotated[int, _run("Cells at once.", min=1, max=1000)] = 1,
     seed: Annotated[int, _run("Sets channels, traffic and errors.", min=0)] = _DEFAULT.seed,
     realtime: Annotated[bool, _run("Keep the pace of real TTIs.", "--realtime")] = False,
-    live: Annotated[bool, _run("Run in real time until interrupted, and print where to watch.", "--live")] = False,
+    live: Annotated[
+        bool, _run("Run in real time until interrupted, and print where to watch.", "--live")
+    ] = False,
     users: Annotated[int | None, _cell("Per cell.", min=1, max=MAX_USERS, show_default="10")] = None,
     rbs: Annotated[int | None, _cell("The band.", min=1, max=MAX_RBS, show_default="25")] = None,
     bandwidth_mhz: Annotated[float | None, _cell("The band, in place of --rbs.")] = None,
-    traffic: Annotated[str, _cell(f"{', '.join(KINDS)}, xr or mix; or as in voice:8,voice+files:2.")] = "full",
-    rate_kbps: Annotated[float, _cell("Each user's offered or target rate.", min=1, max=1e5)] = _DEFAULT.rate_kbps,
-    guaranteed_kbps: Annotated[float, _cell("What a stream is promised.", min=1, max=1e6)] = _DEFAULT.guaranteed_kbps,
+    traffic: Annotated[
+        str, _cell(f"{', '.join(KINDS)}, xr or mix; or as in voice:8,voice+files:2.")
+    ] = "full",
+    rate_kbps: Annotated[
+        float, _cell("Each user's offered or target rate.", min=1, max=1e5)
+    ] = _DEFAULT.rate_kbps,
+    guaranteed_kbps: Annotated[
+        float, _cell("What a stream is promised.", min=1, max=1e6)
+    ] = _DEFAULT.guaranteed_kbps,
     max_rate_kbps: Annotated[float | None, _cell("Each user's cap, under qos.", min=1, max=1e7)] = None,
-    stay_s: Annotated[float | None, _cell("A user's mean stay; 0 is for good.", min=0, max=1e9, show_default="10")] = None,
+    stay_s: Annotated[
+        float | None, _cell("A user's mean stay; 0 is for good.", min=0, max=1e9, show_default="10")
+    ] = None,
     link: Annotated[Literal["lte", "nr"], _nr("The radio.")] = "lte",
     scs_khz: Annotated[int | None, _nr("The subcarrier spacing: 15, 30 or 60.", show_default="30")] = None,
-    tdd_pattern: Annotated[str | None, _nr("D, S or U for each slot; U is FDD.", show_default="DDDSU")] = None,
+    tdd_pattern: Annotated[
+        str | None, _nr("D, S or U for each slot; U is FDD.", show_default="DDDSU")
+    ] = None,
     mcs_table: Annotated[McsTable | None, _nr("The MCS table.", show_default="qam64")] = None,
     profile: Annotated[Profile | None, _channel("The fading.", show_default="ETU")] = None,
-    speed_kmh: Annotated[str | None, _channel("One speed, or several as in 3,15,60.", show_default="3")] = None,
-    radius_km: Annotated[float | None, _channel("The cell's size.", min=0.05, max=20, show_default="1")] = None,
-    dci_loss: Annotated[float, _channel("The share of grants that handsets miss.", min=0, max=1)] = _DEFAULT.dci_loss,
+    speed_kmh: Annotated[
+        str | None, _channel("One speed, or several as in 3,15,60.", show_default="3")
+    ] = None,
+    radius_km: Annotated[
+        float | None, _channel("The cell's size.", min=0.05, max=20, show_default="1")
+    ] = None,
+    dci_loss: Annotated[
+        float, _channel("The share of grants that handsets miss.", min=0, max=1)
+    ] = _DEFAULT.dci_loss,
     trace: Annotated[Path | None, _trace("Replay gains from .npy, .npz, .mat or CSV.")] = None,
     trace_axes: Annotated[Axes, _trace("An array's order, as in user,tti,rb.", metavar="AXES")] = "auto",
     trace_step_ms: Annotated[float | None, _trace("The time between samples.", min=1e-3, max=1e6)] = None,
@@ -79,8 +107,12 @@ def emulate(
     max_grants: Annotated[int | None, _scheduler("Per TTI.", min=0, max=MAX_USERS)] = None,
     adaptation: Annotated[Adaptation, _scheduler("How the MCS follows the channel.")] = "target_bler",
     target_bler: Annotated[float, _scheduler("For first tries.", min=0.001, max=0.9)] = _DEFAULT.target_bler,
-    max_bler: Annotated[float | None, _scheduler("The ceiling under goodput.", min=0.001, max=0.9, show_default="0.4")] = None,
-    power_margin_db: Annotated[float | None, _scheduler("Lower each grant's power to this margin.", min=0, max=30)] = None,
+    max_bler: Annotated[
+        float | None, _scheduler("The ceiling under goodput.", min=0.001, max=0.9, show_default="0.4")
+    ] = None,
+    power_margin_db: Annotated[
+        float | None, _scheduler("Lower each grant's power to this margin.", min=0, max=30)
+    ] = None,
     compare: Annotated[bool, _output("Run every solver on the same channels.", "--compare")] = False,
     report: Annotated[Path | None, _output("Write an HTML page.", dir_okay=False)] = None,
     as_json: Annotated[bool, _output("Print one JSON object.", "--json")] = False,

@@ -85,7 +85,7 @@ def _rbs_of(bandwidth_mhz: float, given: dict[str, Any]) -> int:
     if "rbs" in given:
         fail("give --rbs or --bandwidth-mhz, not both")
     if bandwidth_mhz not in table:
-        fail(f"on this link and spacing, --bandwidth-mhz takes {', '.join(map(str, table))}; not {bandwidth_mhz:g}")
+        fail(f"here --bandwidth-mhz takes {', '.join(map(str, table))}; not {bandwidth_mhz:g}")
     return table[bandwidth_mhz]
 
 

@@ -63,8 +63,8 @@ def solve(file: Annotated[str, Argument(help="A request as JSON, or - for standa
         fail(f"{file}: {error.strerror}")
     if len(body) > MAX_BODY_BYTES:
         fail(f"a request should be at most {MAX_BODY_BYTES} bytes")
-    from scheduler_service.library import Scheduler
     from scheduler_service.contract.parsing import InvalidReport, parse_report
+    from scheduler_service.library import Scheduler
 
     try:
         parse_report(body)  # a typo should not wait for the compiler

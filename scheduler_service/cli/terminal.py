@@ -36,7 +36,9 @@ class _Group(_PlainFlags, TyperGroup):
 def new_app(**settings: Any) -> Typer:
     """Give each of its commands `cls=Command`."""
     context = {"help_option_names": ["-h", "--help"]}
-    return Typer(cls=_Group, add_completion=False, pretty_exceptions_enable=False, context_settings=context, **settings)
+    return Typer(
+        cls=_Group, add_completion=False, pretty_exceptions_enable=False, context_settings=context, **settings
+    )
 
 
 def say(text: str) -> None:

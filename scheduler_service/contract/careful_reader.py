@@ -68,7 +68,9 @@ def _gains_of(user: UserReport, place: int, num_rbs: int) -> Array | list[float]
             raise invalid(f"Should have one number per RB ({num_rbs}), not {len(user.gains_db)}", *location)
         return user.gains_db
     if len(user.gains_db) != 4 * num_rbs:
-        raise invalid(f"Should hold {num_rbs} float32 ({4 * num_rbs} bytes), not {len(user.gains_db)} bytes", *location)
+        raise invalid(
+            f"Should hold {num_rbs} float32 ({4 * num_rbs} bytes), not {len(user.gains_db)} bytes", *location
+        )
     gains_db = np.frombuffer(user.gains_db, "<f4")
     if not (in_range := np.abs(gains_db) <= MAX_GAIN_DB).all():
         message = f"Should be a finite float32 from {-MAX_GAIN_DB:g} to {MAX_GAIN_DB:g}"

@@ -86,7 +86,8 @@ Peaks = Annotated[
     Discriminator(_one_or_list),
 ]
 CrcResults = Annotated[
-    Annotated[bool, form("one")] | Annotated[list[bool], Field(max_length=limits.MAX_CRC_RESULTS), form("list")],
+    Annotated[bool, form("one")]
+    | Annotated[list[bool], Field(max_length=limits.MAX_CRC_RESULTS), form("list")],
     Discriminator(_one_or_list),
 ]
 BY_MODEL = Discriminator(

@@ -65,7 +65,9 @@ class Definition:
 class Layout:
     """The fields of one kind of JSON object, in the order of the bits of its struct's `given`."""
 
-    def __init__(self, *models: type[Model], scopes: Callable[[str], tuple[Only, ...]] = lambda _: ()) -> None:
+    def __init__(
+        self, *models: type[Model], scopes: Callable[[str], tuple[Only, ...]] = lambda _: ()
+    ) -> None:
         """Several models share one struct. A choice that they define differently gets all their words."""
         by_name: dict[str, list[FieldInfo]] = {}
         for model in models:
@@ -78,7 +80,9 @@ class Layout:
     def record(self, declaration: type[Declared]) -> type[Declared]:
         """Decorates a class that declares where the nested fields go. The plain ones are added to it."""
         kinds = {field.name: float if field.kind == NUMBER else int for field in self.plain}
-        declared = {name: vars(declaration).get(name, kind) for name, kind in declaration.__annotations__.items()}
+        declared = {
+            name: vars(declaration).get(name, kind) for name, kind in declaration.__annotations__.items()
+        }
         self.struct = struct_of(declaration.__name__, {"given": int} | kinds | declared, declaration.__doc__)
         return self.struct
 
@@ -134,7 +138,9 @@ class Layout:
 
 def _define(name: str, fields: list[FieldInfo], scopes: tuple[Only, ...]) -> Definition:
     parts = [part for field in fields for part in (*_unwrap(field.annotation), *field.metadata)]
-    choices = tuple(dict.fromkeys(each for part in parts if get_origin(part) is Literal for each in get_args(part)))
+    choices = tuple(
+        dict.fromkeys(each for part in parts if get_origin(part) is Literal for each in get_args(part))
+    )
     base = type(choices[0]) if choices else parts[0]
     kind = {bool: TRUTH, int: WHOLE, float: NUMBER, str: CHOICE}.get(base, NESTED)
     lowest, highest = (min(choices), max(choices)) if choices and kind == WHOLE else (0.0, 0.0)
@@ -144,7 +150,16 @@ def _define(name: str, fields: list[FieldInfo], scopes: tuple[Only, ...]) -> Def
     highest = min(highest, MAX_COUNT) if kind == WHOLE else highest
     scopes += tuple(dict.fromkeys(part for part in parts if isinstance(part, Only)))
     first = fields[0]
-    return Definition(name, first.alias or name, kind, first.is_required(), first.default, (lowest, highest), choices, scopes)
+    return Definition(
+        name,
+        first.alias or name,
+        kind,
+        first.is_required(),
+        first.default,
+        (lowest, highest),
+        choices,
+        scopes,
+    )
 
 
 def _unwrap(annotation: Any) -> Iterator[Any]:

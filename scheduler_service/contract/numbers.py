@@ -1,4 +1,4 @@
-"""Numbers as JSON text, inside kernels. Each writer takes the end of the text so far, and returns the new end."""
+"""Numbers as JSON text, inside kernels. Each writer takes the text's end, and returns the new one."""
 
 import numpy as np
 
@@ -75,7 +75,11 @@ def write_exactly(out: Ints, end: int, number: float) -> int:
 def _shifted(number: float, places: int) -> float:
     if places < 0:
         return number / _POWERS_OF_TEN[-places]
-    return number * _POWERS_OF_TEN[smaller(places, _HIGHEST_POWER)] * _POWERS_OF_TEN[larger(places - _HIGHEST_POWER, 0)]
+    return (
+        number
+        * _POWERS_OF_TEN[smaller(places, _HIGHEST_POWER)]
+        * _POWERS_OF_TEN[larger(places - _HIGHEST_POWER, 0)]
+    )
 
 
 @inline

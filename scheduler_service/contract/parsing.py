@@ -71,5 +71,13 @@ def _problem(error: Any) -> Problem:
 
 
 def _unknown_field(location: list[str | int]) -> str:
-    owners = [name for name, model in LINKS.items() if location[:-1] == ["link"] and location[-1] in model.model_fields]
-    return f"Unknown field of this link. Only the {' or '.join(owners)} link takes it" if owners else "Unknown field"
+    owners = [
+        name
+        for name, model in LINKS.items()
+        if location[:-1] == ["link"] and location[-1] in model.model_fields
+    ]
+    return (
+        f"Unknown field of this link. Only the {' or '.join(owners)} link takes it"
+        if owners
+        else "Unknown field"
+    )

@@ -21,7 +21,7 @@ from scheduler_service.contract.records import (
     Request,
     User,
 )
-from scheduler_service.contract.request import MOST_MODULATIONS, MOST_RESERVED
+from scheduler_service.contract.request import LINKS, MOST_MODULATIONS, MOST_RESERVED
 from scheduler_service.contract.tokens import (
     OPEN_LIST,
     QUOTE,
@@ -53,6 +53,9 @@ _GAINS, _PEAK, _CRC_OK, _RESEND, _FLOWS = map(
     USER.place, ("gains_db", "peak_power_dbm", "crc_ok", "retransmission", "flows")
 )
 _MCS_SNR = LINK.place("mcs_snr_db")
+_KEYS_OF_LINK = constant(
+    [sum(1 << LINK.place(name) for name in model.model_fields) for model in LINKS.values()]
+)
 _END = -1
 
 
@@ -97,7 +100,9 @@ def _next_nested(reader: Reader, entries: Vector[Entry], record: Ints, seen: int
         key = 0 if tokens.accept(reader, QUOTE) else len(entries)
         while key < len(entries) and not tokens.accept_word(reader, entries[key].key, False):
             key += 1
-        if not require(reader, key < len(entries) and not seen >> key & 1 and tokens.accept(reader, tokens.COLON)):
+        if not require(
+            reader, key < len(entries) and not seen >> key & 1 and tokens.accept(reader, tokens.COLON)
+        ):
             break
         entry, seen = entries[key], seen | 1 << key
         if entry.is_required or not tokens.accept_null(reader):
@@ -106,7 +111,7 @@ def _next_nested(reader: Reader, entries: Vector[Entry], record: Ints, seen: int
                 return key, seen
             store_word(record, entry.offset, _read_plain(reader, entry))
     for key in range(len(entries)):  # the required fields come first
-        if not (entries[key].is_required and require(reader, seen >> key & 1)):
+        if not (entries[key].is_required and require(reader, seen >> key & 1 == 1)):
             break
     return _END, seen
 
@@ -121,7 +126,7 @@ def _read_plain(reader: Reader, entry: Entry) -> int:
     if entry.kind == CHOICE:
         return _read_choice(reader, _CHOICES[entry.first_choice : entry.first_choice + entry.num_choices])
     number = tokens.read_whole(reader, entry.lowest, entry.highest)
-    require(reader, entry.allowed == 0 or entry.allowed >> number & 1)
+    require(reader, entry.allowed == 0 or entry.allowed >> number & 1 == 1)
     return number
 
 
@@ -153,10 +158,13 @@ def _read_link(reader: Reader, link: LinkSettings) -> None:
     key, seen = _next_nested(reader, _LINK, bytes_of(link), 0)
     while key != _END:
         if key == _MCS_SNR:
-            link.num_thresholds = read_numbers(reader, link.mcs_snr_db, -limits.MAX_THRESHOLD_DB, limits.MAX_THRESHOLD_DB)
+            link.num_thresholds = read_numbers(
+                reader, link.mcs_snr_db, -limits.MAX_THRESHOLD_DB, limits.MAX_THRESHOLD_DB
+            )
         else:
             _read_flat(reader, _THRESHOLDS, _NEW_THRESHOLDS, bytes_of(link.modulation_snr_db))
         key, seen = _next_nested(reader, _LINK, bytes_of(link), seen)
+    require(reader, not seen & ~_KEYS_OF_LINK[link.model])  # another link's key is unknown, even as null
     num_mcs = limits.NUM_NR_MCS if link.model == limits.NR else limits.NUM_LTE_MCS
     require(reader, link.num_thresholds == (num_mcs if link.given >> _MCS_SNR & 1 else 0))
 
@@ -191,7 +199,10 @@ def _read_user(reader: Reader, request: Request, place: int) -> None:
         else:
             count = 0
             while has_list_item(reader, count, MOST_MODULATIONS):
-                user.modulations, count = user.modulations | 1 << _read_choice(reader, _MODULATIONS), count + 1
+                user.modulations, count = (
+                    user.modulations | 1 << _read_choice(reader, _MODULATIONS),
+                    count + 1,
+                )
             require(reader, count > 0)
         key, seen = _next_nested(reader, _USER, bytes_of(user), seen)
 
@@ -216,5 +227,7 @@ def read_gains(reader: Reader, user: User, num_rbs: int, gains_db: Floats) -> bo
     store(gains_db, num_rbs, fill(0.0))
     in_range = (1 << LANES) - 1
     for rb in range(0, num_rbs, LANES):
-        in_range &= bits((load(gains_db, rb) >= -limits.MAX_GAIN_DB) & (fill(limits.MAX_GAIN_DB) >= load(gains_db, rb)))
+        in_range &= bits(
+            (load(gains_db, rb) >= -limits.MAX_GAIN_DB) & (fill(limits.MAX_GAIN_DB) >= load(gains_db, rb))
+        )
     return require(reader, reader.cursor == user.gains_end and in_range == (1 << LANES) - 1)

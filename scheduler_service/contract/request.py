@@ -75,12 +75,13 @@ class UserReport(Model):
     target_rate_bps: RateBps | None = None
     """Required by `min_power`. 0 means no grant."""
     crc_ok: Annotated[forms.CrcResults | None, _WITH_BLOCKS] = None
-    """Whether the user's latest first transmission decoded, or several results, oldest first. Send each once."""
+    """Whether the user's latest first try decoded, or several results, oldest first. Send each once."""
     retransmission: Annotated[Retransmission | None, _WITH_BLOCKS] = None
     flows: Annotated[list[Flow], Field(min_length=1, max_length=limits.MAX_FLOWS)] | None = None
     """In place of `buffer_bytes`, in the order in which the handset fills a block."""
     modulations: (
-        Annotated[list[Annotated[limits.Modulation, UPPER]], Field(min_length=1, max_length=MOST_MODULATIONS)] | None
+        Annotated[list[Annotated[limits.Modulation, UPPER]], Field(min_length=1, max_length=MOST_MODULATIONS)]
+        | None
     ) = None
     """The allowed modulations; all of the link's if left out."""
     max_tbs_bits: Annotated[Count | None, _WITH_BLOCKS] = None
@@ -116,7 +117,9 @@ class LteLink(_BlockLink):
     """Grants that an eNodeB can send: legal widths, an MCS and a transport block."""
 
     model: Annotated[Literal["lte"], LOWER] = "lte"
-    mcs_snr_db: Annotated[list[ThresholdDb], Field(min_length=NUM_LTE_MCS, max_length=NUM_LTE_MCS)] | None = None
+    mcs_snr_db: Annotated[list[ThresholdDb], Field(min_length=NUM_LTE_MCS, max_length=NUM_LTE_MCS)] | None = (
+        None
+    )
     """The least SNR for each MCS from 0 to 28, never decreasing. If left out, a measured receiver's."""
     srs: bool = False
     """Whether this subframe gives its last symbol to sounding."""
@@ -126,7 +129,9 @@ class NrLink(_BlockLink):
     """5G NR's uplink with transform precoding."""
 
     model: Annotated[Literal["nr"], LOWER]
-    mcs_snr_db: Annotated[list[ThresholdDb], Field(min_length=NUM_NR_MCS, max_length=NUM_NR_MCS)] | None = None
+    mcs_snr_db: Annotated[list[ThresholdDb], Field(min_length=NUM_NR_MCS, max_length=NUM_NR_MCS)] | None = (
+        None
+    )
     """The least SNR for each MCS from 0 to 27, never decreasing. If left out, an estimate."""
     scs_khz: Annotated[Literal[15, 30, 60], WHOLE] = 30
     """The subcarrier spacing. A TTI is one slot: 1, 0.5 or 0.25 ms."""

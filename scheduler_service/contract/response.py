@@ -29,7 +29,7 @@ class Grant(TypedDict):
     riv: NotRequired[int]
     retransmission: NotRequired[bool]
     expected_rate_bps: NotRequired[float]
-    """Under `goodput`: `rate_bps` over the tries that the block is expected to take. 0 for a retransmission."""
+    """Under `goodput`: `rate_bps` over the tries that are expected. 0 for a retransmission."""
 
 
 @documented

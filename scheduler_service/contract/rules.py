@@ -25,7 +25,9 @@ def _rule(location: str, message: str) -> int:
 
 NO_FAULT = 0
 _OVER_CAP = _rule("budget_us", "Should be at most this service's cap, {item}")
-_WIDE_BAND = _rule("num_rbs", f"Input should be less than or equal to {limits.MAX_LTE_RBS}, except on the nr link")
+_WIDE_BAND = _rule(
+    "num_rbs", f"Input should be less than or equal to {limits.MAX_LTE_RBS}, except on the nr link"
+)
 _RESERVED_OUTSIDE = _rule("reserved_rbs.{item}", "Should be below num_rbs ({num_rbs})")
 _LINK_FIELD = _rule("link.{field}", "{scope}")
 _FALLING_MCS = _rule("link.mcs_snr_db", "Thresholds should never decrease")
@@ -33,19 +35,29 @@ _FALLING_MODULATIONS = _rule("link.modulation_snr_db", "Thresholds should never 
 _GOODPUT_WITHOUT_RATE = _rule("link.adaptation", "goodput needs a rate objective, not min_power")
 _BPSK_WITHOUT_ROWS = _rule("link.pi2_bpsk", "The mcs_table qam256 has no pi/2-BPSK")
 _NO_DATA_SYMBOLS = _rule("link.dmrs_symbols", "Should be fewer than symbols, to leave some for data")
-_ALL_OVERHEAD = _rule("link.overhead", "Should be below 12 * (symbols - dmrs_symbols), to leave room for data")
+_ALL_OVERHEAD = _rule(
+    "link.overhead", "Should be below 12 * (symbols - dmrs_symbols), to leave room for data"
+)
 _USER_FIELD = _rule("users.{user}.{field}", "{scope}")
 _FLOW_FIELD = _rule("users.{user}.flows.{item}.{field}", "{scope}")
 _SAME_ID = _rule("users.{user}.id", "Should be unique, but user {item} has it too")
 _NO_TARGET = _rule("users.{user}.target_rate_bps", "Field required by min_power")
 _PEAK_COUNT = _rule("users.{user}.peak_power_dbm", "Should have one number per RB ({num_rbs}), not {item}")
-_NR_MODULATION = _rule("users.{user}.modulations.{item}", "Should be 'QPSK', '16QAM' or '64QAM', except on the nr link")
+_NR_MODULATION = _rule(
+    "users.{user}.modulations.{item}", "Should be 'QPSK', '16QAM' or '64QAM', except on the nr link"
+)
 _TWO_BUFFERS = _rule("users.{user}.flows", "Give either flows or buffer_bytes, not both")
-_CAP_UNDER_GUARANTEE = _rule("users.{user}.max_rate_bps", "Should be at least the sum of the flows' min_rate_bps")
+_CAP_UNDER_GUARANTEE = _rule(
+    "users.{user}.max_rate_bps", "Should be at least the sum of the flows' min_rate_bps"
+)
 _RESEND_TOO_WIDE = _rule("users.{user}.retransmission.rb_count", "Should be at most num_rbs ({num_rbs})")
 _RESEND_WIDTH = _rule("users.{user}.retransmission.rb_count", "Should be a product of 2, 3 and 5")
-_RESEND_OUTSIDE = _rule("users.{user}.retransmission.rb_start", "The range should end within num_rbs ({num_rbs})")
-_RESEND_MCS = _rule("users.{user}.retransmission.mcs", f"Should be at most {limits.NUM_NR_MCS - 1} on the nr link")
+_RESEND_OUTSIDE = _rule(
+    "users.{user}.retransmission.rb_start", "The range should end within num_rbs ({num_rbs})"
+)
+_RESEND_MCS = _rule(
+    "users.{user}.retransmission.mcs", f"Should be at most {limits.NUM_NR_MCS - 1} on the nr link"
+)
 
 _LAYOUT_OF: dict[int, Layout] = {_LINK_FIELD: LINK, _USER_FIELD: USER, _FLOW_FIELD: FLOW}
 _REFUSED_OF_LINK, _REFUSED_OF_USER, _REFUSED_OF_FLOW = (layout.refused() for layout in _LAYOUT_OF.values())

@@ -130,7 +130,7 @@ def read_truth(reader: Reader) -> bool:
 
 @inline
 def accept_word(reader: Reader, word: Word, any_case: bool) -> bool:
-    """After an opening quote, pass this string if it comes next. With `any_case`, it must be in lower case."""
+    """After an opening quote, pass this string if it comes next. `any_case` needs it in lower case."""
     for part in range(3):
         found = load_word(reader.text, reader.cursor + 8 * part)
         if any_case:  # the top bit of each byte turns at "A", and turns again after "Z"
@@ -166,7 +166,9 @@ def read_number(reader: Reader, lowest: float, highest: float) -> float:
         power = first - cursor
     if reader.text[cursor] | _CASE_BIT == _EXPONENT:
         is_small = reader.text[cursor + 1] == _MINUS
-        cursor, exponent = _read_digits(reader, cursor + 1 + (is_small or reader.text[cursor + 1] == _PLUS), 0)
+        cursor, exponent = _read_digits(
+            reader, cursor + 1 + (is_small or reader.text[cursor + 1] == _PLUS), 0
+        )
         is_sound, power = is_sound and exponent >= 0, power - exponent if is_small else power + exponent
     reader.cursor = cursor
     if not require(reader, is_sound and mantissa >= 0 and abs(power) < len(_POWERS_OF_TEN)):

@@ -128,7 +128,9 @@ def _write_grant(request: Request, grant: Grant, out: Ints, end: int) -> int:
     if request.link.model != limits.IDEAL:
         end = write_whole(out, _write(out, end, _KEYS[_MCS]), grant.mcs)
         end = write_whole(out, _write(out, end, _KEYS[_TBS]), grant.tbs_bits)
-        end = write_whole(out, _write(out, end, _KEYS[_RIV]), _riv(request.num_rbs, grant.rb_start, grant.rb_count))
+        end = write_whole(
+            out, _write(out, end, _KEYS[_RIV]), _riv(request.num_rbs, grant.rb_start, grant.rb_count)
+        )
         end = _write(out, end, _RESENT[grant.is_retransmission])
     if request.link.adaptation == limits.GOODPUT:
         end = write_number(out, _write(out, end, _KEYS[_EXPECTED]), grant.expected_rate_bps)

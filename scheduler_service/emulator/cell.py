@@ -36,14 +36,26 @@ class EmulatedCell:
     def __init__(self, scenario: Scenario, number: int, tally: Tally) -> None:
         # Separate streams, so that no decision changes what the next solver will meet.
         places, self._noise, self._traffic = np.random.default_rng([scenario.seed, number]).spawn(3)
-        self._population = TracePopulation(scenario, scenario.trace) if scenario.trace else ModelPopulation(scenario, places)
-        self._scenario, self._carrier, self._number, self._tally, self._tti = scenario, scenario.carrier, number, tally, -1
+        self._population = (
+            TracePopulation(scenario, scenario.trace) if scenario.trace else ModelPopulation(scenario, places)
+        )
+        self._scenario, self._carrier, self._number, self._tally, self._tti = (
+            scenario,
+            scenario.carrier,
+            number,
+            tally,
+            -1,
+        )
         self._station = _base_station(scenario, self._population.target_snr_db)
         self._kinds = kinds_by_seat(scenario.traffic, scenario.users)
         self._seats: list[Handset | None] = [None] * scenario.users
         self._seat_of: dict[int, int] = {}
-        self._news: defaultdict[int, list[tuple[Handset, Callable[[], None]]]] = defaultdict(list)  # by when it is known
-        self._expected: defaultdict[int, list[Handset]] = defaultdict(list)  # by TTI, whom the station granted
+        self._news: defaultdict[int, list[tuple[Handset, Callable[[], None]]]] = defaultdict(
+            list
+        )  # by when it is known
+        self._expected: defaultdict[int, list[Handset]] = defaultdict(
+            list
+        )  # by TTI, whom the station granted
         self._dci_luck: list[float] = []
 
     def next_report(self) -> dict[str, Any]:
@@ -67,20 +79,37 @@ class EmulatedCell:
         wrapped, reserved = used_tti % round(FRAME_CYCLE_MS / carrier.tti_ms), carrier.reserved_rbs(used_tti)
         if isinstance(self._station, Gnodeb):
             symbols, dmrs_symbols = carrier.symbols(used_tti)
-            return self._station.request(wrapped, reserved_rbs=reserved, symbols=symbols, dmrs_symbols=dmrs_symbols)
+            return self._station.request(
+                wrapped, reserved_rbs=reserved, symbols=symbols, dmrs_symbols=dmrs_symbols
+            )
         reporting = {rnti: CQI_SYMBOLS for rnti in self._seat_of if self._uci_symbols(rnti, used_tti)}
-        return self._station.request(wrapped, reserved_rbs=reserved, srs=carrier.has_srs(used_tti), uci_symbols=reporting)
+        return self._station.request(
+            wrapped, reserved_rbs=reserved, srs=carrier.has_srs(used_tti), uci_symbols=reporting
+        )
 
-    def apply(self, decision: dict[str, Any]) -> None:
+    def apply(self, decision: dict[str, Any] | None) -> None:
         """Send the base station's DCIs and PHICH bits over the air. Some DCIs are lost."""
-        sent, tti, num_rbs = self._station.apply(decision), self._tti + self._carrier.grant_delay_ttis, self._carrier.num_rbs
+        sent, tti, num_rbs = (
+            self._station.apply(decision),
+            self._tti + self._carrier.grant_delay_ttis,
+            self._carrier.num_rbs,
+        )
         orders: list[tuple[int, Dci | None]]
         if isinstance(sent, Downlink):
             orders = [(rnti, read_dci_format_0(bits, num_rbs, tti)) for rnti, bits in sent.dcis.items()]
             orders += [(rnti, None) for rnti, is_ack in sent.phich.items() if not is_ack]
         else:
             orders = [
-                (each.rnti, Dci(*range_of(each.riv, num_rbs), each.mcs, each.new_data_indicator, POWER_STEPS_DB[each.tpc_command], each.harq_process))
+                (
+                    each.rnti,
+                    Dci(
+                        *range_of(each.riv, num_rbs),
+                        each.mcs,
+                        each.new_data_indicator,
+                        POWER_STEPS_DB[each.tpc_command],
+                        each.harq_process,
+                    ),
+                )
                 for each in sent
             ]
         for rnti, dci in orders:
@@ -114,13 +143,23 @@ class EmulatedCell:
             start, width, seat = sent.block.dci.start, sent.block.dci.width, self._seat_of[handset.rnti]
             for rb in range(start, start + width):
                 if owners.setdefault(rb, handset.rnti) != handset.rnti:
-                    raise Collision(f"in TTI {self._tti} user {handset.rnti} sent on RB {rb}, as did {owners[rb]}")
-            self._receive(handset, sent, 10 ** ((gains_db[seat, start : start + width] + sent.per_rb_dbm) / 10), luck[seat])
+                    raise Collision(
+                        f"in TTI {self._tti} user {handset.rnti} sent on RB {rb}, as did {owners[rb]}"
+                    )
+            self._receive(
+                handset,
+                sent,
+                10 ** ((gains_db[seat, start : start + width] + sent.per_rb_dbm) / 10),
+                luck[seat],
+            )
 
     def _receive(self, handset: Handset, sent: Transmission, snrs: Array, luck: float) -> None:
         block, tti, delay_ttis = sent.block, self._tti, self._carrier.grant_delay_ttis
         is_decoded = block.soft.decodes(self._carrier, tti, snrs, self._uci_symbols(handset.rnti, tti), luck)
-        self._tally.count_sending(10 ** (sent.per_rb_dbm / 10) * len(snrs), self._carrier.symbols(tti)[0] / 14 * self._carrier.tti_ms)
+        self._tally.count_sending(
+            10 ** (sent.per_rb_dbm / 10) * len(snrs),
+            self._carrier.symbols(tti)[0] / 14 * self._carrier.tti_ms,
+        )
         if block.sendings == 1:
             self._tally.count_first_try(tti, len(snrs), is_decoded)
         self._tell(delay_ttis, handset, self._station.on_crc, tti, is_decoded)
@@ -153,7 +192,10 @@ class EmulatedCell:
         """Its Msg3 holds a headroom report and a buffer report."""
         scenario, now_ms = self._scenario, self._tti * self._carrier.tti_ms
         rngs = self._traffic.spawn(len(self._kinds[seat]))
-        flows = [Flow(kind, scenario, self._tally, rng, now_ms) for kind, rng in zip(self._kinds[seat], rngs, strict=True)]
+        flows = [
+            Flow(kind, scenario, self._tally, rng, now_ms)
+            for kind, rng in zip(self._kinds[seat], rngs, strict=True)
+        ]
         category, per_rb_dbm = self._population.handset_of(seat)
         handset = Handset(rnti, self._carrier, category, per_rb_dbm, flows, self._tti)
         fields: dict[str, Any] = {
@@ -163,7 +205,7 @@ class EmulatedCell:
             "target_rate_bps": scenario.rate_kbps * 1e3 if scenario.objective == "min_power" else None,
             "max_rate_bps": scenario.max_rate_kbps and scenario.max_rate_kbps * 1e3,
         }
-        self._station.attach(rnti, **fields, **({} if self._carrier.is_nr else {"category": category}))
+        self._station.attach(rnti, **(fields if self._carrier.is_nr else fields | {"category": category}))
         self._station.on_buffer_report(rnti, self._tti, handset.buffer_indices())
         return handset
 
@@ -187,9 +229,21 @@ def _base_station(scenario: Scenario, target_snr_db: float) -> Enodeb | Gnodeb:
     if is_goodput:
         delay_ttis = 0 if scenario.knows_channel else SRS_DELAY_TTIS + carrier.grant_delay_ttis
         link |= {"adaptation": "goodput", "max_bler": scenario.max_bler, "report_delay_ttis": delay_ttis}
-    settings: dict[str, Any] = {name: getattr(scenario, name) for name in ("objective", "solver", "budget_us", "max_grants")}
+    settings: dict[str, Any] = {
+        name: getattr(scenario, name) for name in ("objective", "solver", "budget_us", "max_grants")
+    }
     if not carrier.is_nr:
         return Enodeb(carrier.num_rbs, link=link, target_snr_db=target_snr_db, **settings)
     link |= {"scs_khz": carrier.scs_khz, "mcs_table": carrier.mcs_table}
-    window_ttis, request_bytes = round(100 / carrier.tti_ms), 100  # the same 100 ms as on LTE; room for a pose
-    return Gnodeb(carrier.num_rbs, link=link, target_snr_db=target_snr_db, request_bytes=request_bytes, pf_window_ttis=window_ttis, **settings)
+    window_ttis, request_bytes = (
+        round(100 / carrier.tti_ms),
+        100,
+    )  # the same 100 ms as on LTE; room for a pose
+    return Gnodeb(
+        carrier.num_rbs,
+        link=link,
+        target_snr_db=target_snr_db,
+        request_bytes=request_bytes,
+        pf_window_ttis=window_ttis,
+        **settings,
+    )

@@ -45,7 +45,13 @@ class Fading:
     """Rayleigh taps with Jakes's spectrum, each a sum of rays from random directions. The mean power is 1."""
 
     def __init__(
-        self, rng: np.random.Generator, num_users: int, num_rbs: int, profile: Profile, speed_kmh: ArrayLike, scs_khz: int = 15
+        self,
+        rng: np.random.Generator,
+        num_users: int,
+        num_rbs: int,
+        profile: Profile,
+        speed_kmh: ArrayLike,
+        scs_khz: int = 15,
     ) -> None:
         delays_ns, powers_db = np.array(_TAPS[profile])
         powers = 10 ** (powers_db / 10)

@@ -32,9 +32,16 @@ def figure_rows(summaries: list[dict[str, Any]]) -> list[list[str]]:
     """A label, then one cell for each run. Rows that no run can fill are left out."""
     rows = [[label, *(_filled(template, summary) for summary in summaries)] for label, template in _ROWS]
     classes = summaries[0]["classes"]
-    for name in classes if len(classes) > 1 or any(each["satisfied"] is not None for each in classes.values()) else ():
+    for name in (
+        classes if len(classes) > 1 or any(each["satisfied"] is not None for each in classes.values()) else ()
+    ):
         for label, template in _CLASS_ROWS:
-            rows.append([f"{name}: {label}", *(_filled(template, each["classes"].get(name, {})) for each in summaries)])
+            rows.append(
+                [
+                    f"{name}: {label}",
+                    *(_filled(template, each["classes"].get(name, {})) for each in summaries),
+                ]
+            )
     return [row for row in rows if set(row[1:]) != {"-"}]
 
 

@@ -22,7 +22,10 @@ def _rows(name: str) -> list[list[str]]:
 
 _LTE_TBS_BITS = [list(map(int, row)) for row in _rows("tbs.csv")]  # by TBS index and width
 _NR_SMALL_BITS = [int(row[1]) for row in _rows("nr_tbs_small.csv")]
-NR_MCS = {(row[0], int(row[1])): (int(row[2]), Fraction(row[3]) / 1024, float(row[4])) for row in _rows("nr_mcs.csv")}
+NR_MCS = {
+    (row[0], int(row[1])): (int(row[2]), Fraction(row[3]) / 1024, float(row[4]))
+    for row in _rows("nr_mcs.csv")
+}
 """By table and MCS: bits per symbol, the code rate, and the SNR of 10% errors on an ideal receiver."""
 
 
@@ -56,7 +59,14 @@ def read_dci_format_0(bits: str, num_rbs: int, tti: int) -> Dci:
     band = max(num_rbs, 6)
     end = 2 + math.ceil(math.log2(band * (band + 1) / 2))
     start, width = range_of(int(bits[2:end], 2), num_rbs)
-    return Dci(start, width, int(bits[end : end + 5], 2), int(bits[end + 5]), POWER_STEPS_DB[int(bits[end + 6 : end + 8], 2)], tti % 8)
+    return Dci(
+        start,
+        width,
+        int(bits[end : end + 5], 2),
+        int(bits[end + 5]),
+        POWER_STEPS_DB[int(bits[end + 6 : end + 8], 2)],
+        tti % 8,
+    )
 
 
 def lte_format(mcs: int, width: int) -> BlockFormat:
@@ -72,11 +82,17 @@ def nr_format(table: str, mcs: int, elements: int) -> BlockFormat:
     info_bits = elements * order * rate
     if info_bits <= 3824:
         grain = 2 ** max(3, int(info_bits).bit_length() - 7)
-        return BlockFormat(order, min(size for size in _NR_SMALL_BITS if size >= info_bits // grain * grain), 16)
+        return BlockFormat(
+            order, min(size for size in _NR_SMALL_BITS if size >= info_bits // grain * grain), 16
+        )
     grain = 2 ** (int(info_bits - 24).bit_length() - 6)
     with_crc = max(3840, int((info_bits - 24) / grain + Fraction(1, 2)) * grain) + 24
-    blocks = math.ceil(with_crc / 3816) if rate <= 0.25 else math.ceil(with_crc / 8424) if with_crc > 8448 else 1
-    return BlockFormat(order, math.ceil(with_crc / (8 * blocks)) * 8 * blocks - 24, 24 + 24 * blocks * (blocks > 1))
+    blocks = (
+        math.ceil(with_crc / 3816) if rate <= 0.25 else math.ceil(with_crc / 8424) if with_crc > 8448 else 1
+    )
+    return BlockFormat(
+        order, math.ceil(with_crc / (8 * blocks)) * 8 * blocks - 24, 24 + 24 * blocks * (blocks > 1)
+    )
 
 
 def symbols_per_rb(carrier: Carrier, tti: int) -> int:
@@ -89,14 +105,22 @@ def symbols_per_rb(carrier: Carrier, tti: int) -> int:
 
 def block_format(carrier: Carrier, tti: int, mcs: int, width: int) -> BlockFormat:
     """Of a new block in a TTI."""
-    return nr_format(carrier.mcs_table, mcs, width * symbols_per_rb(carrier, tti)) if carrier.is_nr else lte_format(mcs, width)
+    return (
+        nr_format(carrier.mcs_table, mcs, width * symbols_per_rb(carrier, tti))
+        if carrier.is_nr
+        else lte_format(mcs, width)
+    )
 
 
 def power_reduction_db(is_nr: bool, num_rbs: int, start: int, width: int, bits_per_symbol: int) -> float:
     """All that TS 36.101 6.2.3 or TS 38.101-1 6.2.2 allows."""
     if not is_nr:
         narrow_rbs = {6: 5, 15: 4, 25: 8, 50: 12, 75: 16, 100: 18}
-        return bits_per_symbol // 2 - 1 + (width > narrow_rbs[max(band for band in narrow_rbs if band <= max(num_rbs, 6))])
+        return (
+            bits_per_symbol // 2
+            - 1
+            + (width > narrow_rbs[max(band for band in narrow_rbs if band <= max(num_rbs, 6))])
+        )
     margin = max(width // 2, 1)
     is_outer = start < margin or start + width > num_rbs - margin or width > math.ceil(num_rbs / 2)
     return {1: 0.5 * is_outer, 2: is_outer, 4: 1 + is_outer, 6: 2.5, 8: 4.5}[bits_per_symbol]

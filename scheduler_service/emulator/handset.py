@@ -52,7 +52,9 @@ class Transmission(NamedTuple):
 class Handset:
     """Its flows' places in the list are their logical channel groups, in the order of priority."""
 
-    def __init__(self, rnti: int, carrier: Carrier, category: int, per_rb_dbm: float, flows: list[Flow], tti: int) -> None:
+    def __init__(
+        self, rnti: int, carrier: Carrier, category: int, per_rb_dbm: float, flows: list[Flow], tti: int
+    ) -> None:
         self.rnti, self.category, self.flows, self.arrived_tti = rnti, category, flows, tti
         self.per_rb_dbm = per_rb_dbm
         """Open loop, plus the steps so far."""
@@ -62,7 +64,9 @@ class Handset:
         self._carrier, self._blocks, self._indicators = carrier, dict[int, Block](), dict[int, int]()
         self._orders: dict[int, Dci | None] = {}  # by TTI: a DCI, or None for a NACK
         self._must_report = False
-        self._reported_ms = self._headroom_ms = self._granted_ms = self._asked_ms = tti * carrier.tti_ms - _REQUEST_PAUSE_MS
+        self._reported_ms = self._headroom_ms = self._granted_ms = self._asked_ms = (
+            tti * carrier.tti_ms - _REQUEST_PAUSE_MS
+        )
 
     def hear(self, tti: int, dci: Dci | None) -> None:
         """A DCI for this TTI, or a NACK, which a DCI overrides."""
@@ -79,8 +83,16 @@ class Handset:
         self._must_report |= has_data and now_ms - self._granted_ms > _UNSERVED_MS
         wake_ms = now_ms if self._must_report else self._granted_ms + _UNSERVED_MS if has_data else math.inf
         self.next_event_ms = min(wake_ms, *(flow.next_arrival_ms for flow in self.flows))
-        has_chance = self._carrier.symbols(tti)[0] and (tti // len(self._carrier.pattern) + self.rnti) % self._chances_apart() == 0
-        if self._must_report and has_chance and tti not in self._orders and now_ms - self._asked_ms >= _REQUEST_PAUSE_MS:
+        has_chance = (
+            self._carrier.symbols(tti)[0]
+            and (tti // len(self._carrier.pattern) + self.rnti) % self._chances_apart() == 0
+        )
+        if (
+            self._must_report
+            and has_chance
+            and tti not in self._orders
+            and now_ms - self._asked_ms >= _REQUEST_PAUSE_MS
+        ):
             self._asked_ms = now_ms
             return True
         return False
@@ -102,9 +114,15 @@ class Handset:
         elif block is None:
             return None
         block.dci, block.sendings = dci or block.dci, block.sendings + 1
-        most_dbm = MAX_POWER_DBM - power_reduction_db(self._carrier.is_nr, self._carrier.num_rbs, *block.dci[:2], block.bits_per_symbol)
+        most_dbm = MAX_POWER_DBM - power_reduction_db(
+            self._carrier.is_nr, self._carrier.num_rbs, *block.dci[:2], block.bits_per_symbol
+        )
         spread_db = 10 * math.log10(block.dci.width)
-        if dci and (self.per_rb_dbm + spread_db < most_dbm if dci.step_db > 0 else self.per_rb_dbm + spread_db > LEAST_POWER_DBM):
+        if dci and (
+            self.per_rb_dbm + spread_db < most_dbm
+            if dci.step_db > 0
+            else self.per_rb_dbm + spread_db > LEAST_POWER_DBM
+        ):
             self.per_rb_dbm += dci.step_db
         if block.sendings == 1:
             self._fill(block, tti, most_dbm, most_dbm - self.per_rb_dbm - spread_db)
@@ -119,12 +137,18 @@ class Handset:
         """TS 36.133 9.1.8.4, TS 38.133 10.1.17.1."""
         if not self._carrier.is_nr:
             return min(max(math.floor(headroom_db) + 23, 0), 63)
-        return min(max(math.floor(headroom_db) + 33 if headroom_db < 22 else math.floor(headroom_db / 2) + 44, 0), 63)
+        return min(
+            max(math.floor(headroom_db) + 33 if headroom_db < 22 else math.floor(headroom_db / 2) + 44, 0), 63
+        )
 
     def buffer_indices(self) -> dict[int, int]:
         """By group, for those with data."""
         levels = NR_BUFFER_LEVELS[8] if self._carrier.is_nr else BUFFER_LEVELS
-        return {group: bisect_left(levels, flow.waiting_bytes) for group, flow in enumerate(self.flows) if flow.waiting_bytes}
+        return {
+            group: bisect_left(levels, flow.waiting_bytes)
+            for group, flow in enumerate(self.flows)
+            if flow.waiting_bytes
+        }
 
     def undelivered_bits(self) -> int:
         """In its buffers, or in a block that is under way."""
@@ -138,11 +162,15 @@ class Handset:
 
     def _new_block(self, tti: int, dci: Dci, old: Block | None) -> Block:
         if dci.mcs >= FIRST_RESENDING_MCS[self._carrier.is_nr]:
-            raise IllegalGrant(f"in TTI {tti} user {self.rnti} is told to resend a block that it does not have")
+            raise IllegalGrant(
+                f"in TTI {tti} user {self.rnti} is told to resend a block that it does not have"
+            )
         bits_per_symbol, tbs_bits, _ = block_format(self._carrier, tti, dci.mcs, dci.width)
         largest_bits, highest_order = CATEGORIES[self.category]
         if not self._carrier.is_nr and (tbs_bits > largest_bits or bits_per_symbol > highest_order):
-            raise IllegalGrant(f"in TTI {tti} user {self.rnti} has a block that category {self.category} cannot send")
+            raise IllegalGrant(
+                f"in TTI {tti} user {self.rnti} has a block that category {self.category} cannot send"
+            )
         if old:
             self._give_up(old)
         block = self._blocks[dci.process] = Block(dci, bits_per_symbol, SoftBuffer(dci.mcs, tti))
@@ -150,15 +178,32 @@ class Handset:
         return block
 
     def _fill(self, block: Block, tti: int, most_dbm: float, headroom_db: float) -> None:
-        """Reports that are due go first, then the flows in turn. Padding becomes a buffer report if it can."""
-        now_ms, room = tti * self._carrier.tti_ms, block_format(self._carrier, tti, block.dci.mcs, block.dci.width).tbs_bits // 8
-        report_bytes = _LONG_REPORT_BYTES if sum(flow.waiting_bytes > 0 for flow in self.flows) > 1 else _SHORT_REPORT_BYTES
-        has_report = (self._must_report or now_ms - self._reported_ms >= _BUFFER_REPORT_MS) and room >= report_bytes
+        """Due reports go first, then the flows in turn. Padding becomes a buffer report if it can."""
+        now_ms, room = (
+            tti * self._carrier.tti_ms,
+            block_format(self._carrier, tti, block.dci.mcs, block.dci.width).tbs_bits // 8,
+        )
+        report_bytes = (
+            _LONG_REPORT_BYTES
+            if sum(flow.waiting_bytes > 0 for flow in self.flows) > 1
+            else _SHORT_REPORT_BYTES
+        )
+        has_report = (
+            self._must_report or now_ms - self._reported_ms >= _BUFFER_REPORT_MS
+        ) and room >= report_bytes
         room -= report_bytes * has_report
         wanted_bytes = _FIRST_HEADER_BYTES + sum(flow.waiting_bytes for flow in self.flows)
-        if now_ms - self._headroom_ms >= _HEADROOM_MS and room >= _HEADROOM_BYTES and not room - _HEADROOM_BYTES < wanted_bytes <= room:
+        if (
+            now_ms - self._headroom_ms >= _HEADROOM_MS
+            and room >= _HEADROOM_BYTES
+            and not room - _HEADROOM_BYTES < wanted_bytes <= room
+        ):
             pcmax_index = (math.floor(most_dbm) + 30,) * self._carrier.is_nr
-            block.headroom, self._headroom_ms, room = (self.headroom_index(headroom_db), *pcmax_index), now_ms, room - _HEADROOM_BYTES
+            block.headroom, self._headroom_ms, room = (
+                (self.headroom_index(headroom_db), *pcmax_index),
+                now_ms,
+                room - _HEADROOM_BYTES,
+            )
         for flow in self.flows:
             header_bytes = _FURTHER_HEADER_BYTES if block.parts else _FIRST_HEADER_BYTES
             if flow.waiting_bytes and room > header_bytes:

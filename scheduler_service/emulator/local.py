@@ -27,7 +27,11 @@ class LocalService:
     log: Path
 
 
-def wait_until_ready(client: Client, say: Callable[[str], None] = lambda text: None, progress: Callable[[], str] = lambda: _WAITING) -> None:
+def wait_until_ready(
+    client: Client,
+    say: Callable[[str], None] = lambda text: None,
+    progress: Callable[[], str] = lambda: _WAITING,
+) -> None:
     """Wait while `/readyz` says that the service is compiling. Any other failure is raised at once."""
     began_s, said = time.monotonic(), ""
     while True:

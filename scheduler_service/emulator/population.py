@@ -27,7 +27,9 @@ class ModelPopulation:
     def __init__(self, scenario: Scenario, rng: np.random.Generator) -> None:
         self._scenario, self._rng, self._rntis, carrier = scenario, rng, cycle(_RNTIS), scenario.carrier
         speeds_kmh = np.resize(scenario.speed_kmh, scenario.users)
-        self._fading = Fading(rng, scenario.users, scenario.rbs, scenario.profile, speeds_kmh, carrier.scs_khz)
+        self._fading = Fading(
+            rng, scenario.users, scenario.rbs, scenario.profile, speeds_kmh, carrier.scs_khz
+        )
         self._mean_gain_db, self._changes_at = np.zeros((scenario.users, 1)), np.zeros(scenario.users)
         self._tti_ms, self._wider_rb_db = carrier.tti_ms, 10 * math.log10(carrier.scs_khz / 15)
         self.ids: list[int | None] = [None] * scenario.users

@@ -1,4 +1,4 @@
-"""The base station's receiver, which errs as srsRAN 4G's was measured to. It knows nothing of the scheduler."""
+"""The receiver, which errs as srsRAN 4G's was measured to. It knows nothing of the scheduler."""
 
 import csv
 import math
@@ -23,13 +23,17 @@ def _measured(figure: str) -> list[list[float]]:
     """By MCS and width. The file has a column for each measured width; the others lie between by log."""
     head, *rows = csv.reader(files(__package__).joinpath("receiver.csv").read_text().splitlines())
     every_width, widths = np.log(np.arange(MAX_RBS + 1).clip(1)), np.log(np.array(head[2:], float))
-    return [np.interp(every_width, widths, np.array(row[2:], float)).tolist() for row in rows if row[0] == figure]
+    return [
+        np.interp(every_width, widths, np.array(row[2:], float)).tolist() for row in rows if row[0] == figure
+    ]
 
 
 _HALF_FAIL_DB, _TENTH_FAIL_DB, _SRS_COST_DB = map(_measured, ("half_fail_db", "tenth_fail_db", "srs_cost_db"))
 
 
-def block_error_probability(carrier: Carrier, snr_db: float, mcs: int, width: int, has_srs: bool = False) -> float:
+def block_error_probability(
+    carrier: Carrier, snr_db: float, mcs: int, width: int, has_srs: bool = False
+) -> float:
     """A Gaussian curve through the measured points of 50% and 10%."""
     like = _NR_LIKE_MCS if carrier.is_nr else mcs
     tenth_db = _TENTH_FAIL_DB[like][width]
@@ -52,7 +56,13 @@ class SoftBuffer:
     def decodes(self, carrier: Carrier, tti: int, snrs: Array, uci_symbols: int, luck: float) -> bool:
         """Add a try with these linear SNRs on its RBs, through an MMSE equaliser. `luck` is uniform."""
         width, noise = len(snrs), sum(1 / (1 + snr) for snr in snrs.tolist())
-        share = max(width * symbols_per_rb(carrier, tti) - uci_symbols, 0) / (width * symbols_per_rb(carrier, self.first_tti))
-        self.information += math.log2(width / noise) * share * (1 if tti == self.first_tti else LATER_TRY_SHARE)
+        share = max(width * symbols_per_rb(carrier, tti) - uci_symbols, 0) / (
+            width * symbols_per_rb(carrier, self.first_tti)
+        )
+        self.information += (
+            math.log2(width / noise) * share * (1 if tti == self.first_tti else LATER_TRY_SHARE)
+        )
         snr_db = 10 * math.log10(max(2 ** min(self.information, 100) - 1, 1e-20))
-        return luck >= block_error_probability(carrier, snr_db, self.mcs, width, carrier.has_srs(self.first_tti))
+        return luck >= block_error_probability(
+            carrier, snr_db, self.mcs, width, carrier.has_srs(self.first_tti)
+        )

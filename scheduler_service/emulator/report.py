@@ -115,7 +115,9 @@ def _class_section(run: Run, name: str) -> str:
         chart.line([(points[0][0], 0), *points, (longest_ms, points[-1][1])], "curve")
         if budget_ms:
             chart.line([(budget_ms, 0), (budget_ms, 100)], "limit")
-        svg = chart.svg("Delay, ms" + " (dashed: the budget)" * bool(budget_ms), "Packets delivered by then, %")
+        svg = chart.svg(
+            "Delay, ms" + " (dashed: the budget)" * bool(budget_ms), "Packets delivered by then, %"
+        )
     else:
         return ""
     satisfied = f": {own.satisfied} of {own.judged} users satisfied" if own.judged else ""

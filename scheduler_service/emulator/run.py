@@ -29,9 +29,25 @@ class Run:
 
     def summary(self) -> dict[str, Any]:
         """What `emulate --json` prints."""
-        shown = ("cells", "users", "rbs", "seed", "solver", "objective", "traffic", "budget_us", "link", "adaptation")
+        shown = (
+            "cells",
+            "users",
+            "rbs",
+            "seed",
+            "solver",
+            "objective",
+            "traffic",
+            "budget_us",
+            "link",
+            "adaptation",
+        )
         settings = {name: getattr(self.scenario, name) for name in shown}
-        return {"ttis": self.ttis, **settings, **self.tally.figures(self.ttis * self.scenario.carrier.tti_ms), "wall_s": self.wall_s}
+        return {
+            "ttis": self.ttis,
+            **settings,
+            **self.tally.figures(self.ttis * self.scenario.carrier.tti_ms),
+            "wall_s": self.wall_s,
+        }
 
 
 def emulate(scenario: Scenario, client: Client, go_on: Callable[[int], bool] = lambda ttis: True) -> Run:

@@ -35,12 +35,16 @@ _SHORT_NAMES = {"xr": "pose+video", "mix": MIX}
 
 
 def kinds_by_seat(traffic: str, users: int | None = None) -> list[tuple[str, ...]]:
-    """Read a list such as `voice:100,full:5,voice+full:2`. Entries repeat to fill `users`, if that is given."""
+    """Read a list such as `voice:100,full:5,voice+full:2`. Entries repeat to fill `users`, if given."""
     text, seats = re.sub(r"[a-z]+", lambda word: _SHORT_NAMES.get(word[0], word[0]), traffic.lower()), []
     for entry in text.replace(" ", "").split(","):
         names, _, count = entry.partition(":")
         kinds = tuple(kind for kind in KINDS if kind in names.split("+"))
-        if len(kinds) != len(names.split("+")) or len(kinds) > _MOST_IN_A_HANDSET or not re.fullmatch(r"\d{0,3}", count):
+        if (
+            len(kinds) != len(names.split("+"))
+            or len(kinds) > _MOST_IN_A_HANDSET
+            or not re.fullmatch(r"\d{0,3}", count)
+        ):
             known = ", ".join([*KINDS, *_SHORT_NAMES])
             raise ValueError(f"--traffic takes {known}, joined as in voice:100,voice+full:2; not {entry!r}")
         seats += [kinds] * int(count or 1)

@@ -159,7 +159,9 @@ class Tally:
             self.delay_ms.add(delay_ms)
             self.classes[record.kind].delay_ms.add(delay_ms)
 
-    def count_stay(self, cell: int, user_id: int, records: list[FlowRecord], end_ms: float, is_overdriven: bool) -> None:
+    def count_stay(
+        self, cell: int, user_id: int, records: list[FlowRecord], end_ms: float, is_overdriven: bool
+    ) -> None:
         """Record a user who has left, or who is there at the end."""
         stay_ms = end_ms - records[0].began_ms
         self.stays.append((cell, user_id, stay_ms, sum(record.delivered_bits for record in records)))
@@ -167,14 +169,28 @@ class Tally:
         self.overdriven_stays += stay_ms >= SHORTEST_STAY_MS and is_overdriven
         for record in records:
             kind, own = KINDS[record.kind], self.classes[record.kind]
-            packets = record.packets + sum(end_ms - arrived_ms > (kind.budget_ms or 0) for arrived_ms in record.open_ms)
-            own.flows, own.packets, own.packets_in_time = own.flows + 1, own.packets + packets, own.packets_in_time + record.packets_in_time
-            own.delivered_bits, own.present_ms = own.delivered_bits + record.delivered_bits, own.present_ms + stay_ms
+            packets = record.packets + sum(
+                end_ms - arrived_ms > (kind.budget_ms or 0) for arrived_ms in record.open_ms
+            )
+            own.flows, own.packets, own.packets_in_time = (
+                own.flows + 1,
+                own.packets + packets,
+                own.packets_in_time + record.packets_in_time,
+            )
+            own.delivered_bits, own.present_ms = (
+                own.delivered_bits + record.delivered_bits,
+                own.present_ms + stay_ms,
+            )
             if kind.budget_ms and packets >= _LEAST_PACKETS:
-                own.judged, own.satisfied = own.judged + 1, own.satisfied + (record.packets_in_time >= kind.share * packets)
+                own.judged, own.satisfied = (
+                    own.judged + 1,
+                    own.satisfied + (record.packets_in_time >= kind.share * packets),
+                )
             elif record.guaranteed_bps and stay_ms >= SHORTEST_STAY_MS:
                 own.judged, own.guaranteed_bps = own.judged + 1, record.guaranteed_bps
-                own.satisfied += 1e3 * record.delivered_bits / stay_ms >= _GUARANTEE_MET * record.guaranteed_bps
+                own.satisfied += (
+                    1e3 * record.delivered_bits / stay_ms >= _GUARANTEE_MET * record.guaranteed_bps
+                )
 
     def user_mbps(self) -> dict[tuple[int, int], float]:
         """By cell and id, each user's throughput while it was there."""
@@ -183,7 +199,11 @@ class Tally:
             times_ms[cell, user_id] += stay_ms
             bits[cell, user_id] += stay_bits
         shortest = min(SHORTEST_STAY_MS, max(times_ms.values(), default=0))
-        return {user: bits[user] / time_ms / 1e3 for user, time_ms in sorted(times_ms.items()) if time_ms >= shortest}
+        return {
+            user: bits[user] / time_ms / 1e3
+            for user, time_ms in sorted(times_ms.items())
+            if time_ms >= shortest
+        }
 
     def figures(self, duration_ms: float) -> dict[str, Any]:
         """The measured part of a run's summary. A figure with nothing to measure is None."""
@@ -211,7 +231,11 @@ class Tally:
             "delivered_bits": self.delivered_bits,
             "queued_bits": self.queued_bits,
             "dropped_bits": self.dropped_bits,
-            "classes": {name: self.classes[name].figures(kind.budget_ms) for name, kind in KINDS.items() if name in self.classes},
+            "classes": {
+                name: self.classes[name].figures(kind.budget_ms)
+                for name, kind in KINDS.items()
+                if name in self.classes
+            },
         }
 
 

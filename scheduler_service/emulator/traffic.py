@@ -34,11 +34,17 @@ def _arrivals(kind: str, bytes_per_ms: float, rng: np.random.Generator) -> Itera
     for frame in count():
         if kind == "voice":
             is_talking ^= rng.random() < TURN_CHANCE
-            yield VOICE_PERIOD_MS, [VOICE_BYTES] if is_talking else [SILENCE_BYTES] * (frame % SILENCE_FRAMES == 0)
+            yield (
+                VOICE_PERIOD_MS,
+                [VOICE_BYTES] if is_talking else [SILENCE_BYTES] * (frame % SILENCE_FRAMES == 0),
+            )
         elif kind == "pose":
             yield POSE_PERIOD_MS, [POSE_BYTES]
         elif kind == "video":
-            yield VIDEO_PERIOD_MS, [round(VIDEO_FRAME_BYTES * min(max(rng.normal(1, VIDEO_SPREAD), 0.5), 1.5))]
+            yield (
+                VIDEO_PERIOD_MS,
+                [round(VIDEO_FRAME_BYTES * min(max(rng.normal(1, VIDEO_SPREAD), 0.5), 1.5))],
+            )
         elif kind == "files":
             yield rng.exponential(FILE_BYTES / bytes_per_ms), [FILE_BYTES]
         elif kind == "bursts":
@@ -54,7 +60,9 @@ def _in_packets(total_bytes: int) -> list[int]:
 class Flow:
     """A logical channel's buffer in the handset."""
 
-    def __init__(self, kind: str, scenario: Scenario, tally: Tally, rng: np.random.Generator, now_ms: float) -> None:
+    def __init__(
+        self, kind: str, scenario: Scenario, tally: Tally, rng: np.random.Generator, now_ms: float
+    ) -> None:
         self.kind, self._tally, self._packets = kind, tally, deque[Packet]()
         self.record = FlowRecord(kind, now_ms, scenario.guaranteed_kbps * 1e3 if kind == "stream" else None)
         self.waiting_bytes: float = math.inf if kind in ("full", "stream") else 0
@@ -86,7 +94,11 @@ class Flow:
             packet = self._packets[0]
             taken = min(most_bytes, packet.unsent_bytes)
             parts.append((packet, taken))
-            most_bytes, packet.unsent_bytes, self.waiting_bytes = most_bytes - taken, packet.unsent_bytes - taken, self.waiting_bytes - taken
+            most_bytes, packet.unsent_bytes, self.waiting_bytes = (
+                most_bytes - taken,
+                packet.unsent_bytes - taken,
+                self.waiting_bytes - taken,
+            )
             if not packet.unsent_bytes:
                 self._packets.popleft()
         return parts

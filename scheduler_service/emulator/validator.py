@@ -45,7 +45,9 @@ def _fault_of_decision(report: dict[str, Any], decision: dict[str, Any]) -> str 
         free.difference_update(rbs)
         if fault := _fault_of_grant(report, user, grant):
             return f"user {grant['id']} has {fault}"
-        signalled += report["link"]["model"] == "nr" or user.get("retransmission", {}).get("rb_start") != rbs.start
+        signalled += (
+            report["link"]["model"] == "nr" or user.get("retransmission", {}).get("rb_start") != rbs.start
+        )
     if report.get("max_grants") is not None and signalled > report["max_grants"]:
         return f"{signalled} grants exceed max_grants"
     return None
@@ -71,7 +73,9 @@ def _fault_of_grant(report: dict[str, Any], user: dict[str, Any], grant: dict[st
     return _fault_of_block(link, user, grant, is_decodable) or _fault_of_power(report, user, grant, block)
 
 
-def _fault_of_block(link: dict[str, Any], user: dict[str, Any], grant: dict[str, Any], is_decodable: bool) -> str | None:
+def _fault_of_block(
+    link: dict[str, Any], user: dict[str, Any], grant: dict[str, Any], is_decodable: bool
+) -> str | None:
     resend = user.get("retransmission")
     if grant["retransmission"] != bool(resend):
         return "a new block and a retransmission confused"
@@ -87,12 +91,16 @@ def _fault_of_block(link: dict[str, Any], user: dict[str, Any], grant: dict[str,
     return None if is_decodable else "too high a code rate"
 
 
-def _fault_of_power(report: dict[str, Any], user: dict[str, Any], grant: dict[str, Any], block: BlockFormat) -> str | None:
+def _fault_of_power(
+    report: dict[str, Any], user: dict[str, Any], grant: dict[str, Any], block: BlockFormat
+) -> str | None:
     total_dbm, per_rb_dbm, width = grant["power_dbm"], grant["power_per_rb_dbm"], grant["rb_count"]
     if not abs(total_dbm - per_rb_dbm - 10 * math.log10(width)) <= _POWER_TOLERANCE_DB:
         return "a total power that is not the sum over its RBs"
     is_nr = report["link"]["model"] == "nr"
-    most_dbm = user.get("max_power_dbm", 23) - power_reduction_db(is_nr, report["num_rbs"], grant["rb_start"], width, block.bits_per_symbol)
+    most_dbm = user.get("max_power_dbm", 23) - power_reduction_db(
+        is_nr, report["num_rbs"], grant["rb_start"], width, block.bits_per_symbol
+    )
     if max(total_dbm - most_dbm, per_rb_dbm - user["peak_power_dbm"]) > _POWER_TOLERANCE_DB:
         return f"{total_dbm:.2f} dBm, which is beyond its limits"
     return None

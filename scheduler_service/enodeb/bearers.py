@@ -50,7 +50,9 @@ class Group:
     def expect(self, time_ms: float) -> None:
         """Count on the periodic packet, if one is due by then."""
         if self.bearer.period_ms and time_ms >= self._expected_ms + self.bearer.period_ms:
-            self._expected_ms = max(self._expected_ms + self.bearer.period_ms, time_ms - self.bearer.period_ms / 2)
+            self._expected_ms = max(
+                self._expected_ms + self.bearer.period_ms, time_ms - self.bearer.period_ms / 2
+            )
             self.set_total(self.total_bytes + self._packet_bytes, self._expected_ms)
 
     def expected_since(self, time_ms: float) -> float:
@@ -137,7 +139,11 @@ class Backlog:
         if time_ms < self._reported_ms:  # it came in a block that needed several tries
             return
         # What is new came since the last report, or since the request that this answers.
-        since_ms = self._answered_ms if self._answered_ms > self._reported_ms else max(self._reported_ms, time_ms - 10)
+        since_ms = (
+            self._answered_ms
+            if self._answered_ms > self._reported_ms
+            else max(self._reported_ms, time_ms - 10)
+        )
         granted_bytes: float = sum(size for used_ms, size in self._grants if used_ms > time_ms)
         for number, group in self.groups.items():
             if is_whole or number in bytes_by_group:
@@ -159,13 +165,18 @@ class Backlog:
     def take_back(self, used_ms: float) -> None:
         """The handset missed that grant. What it holds is now unknown, as after a scheduling request."""
         self._grants = deque((each for each in self._grants if each[0] != used_ms), self._grants.maxlen)
-        self.asked_ms = min(self.asked_ms, self._answered_ms if self._answered_ms > self._reported_ms else used_ms)
+        self.asked_ms = min(
+            self.asked_ms, self._answered_ms if self._answered_ms > self._reported_ms else used_ms
+        )
 
     def flows(self, now_ms: float, request_bytes: int, has_promises: bool) -> list[dict[str, Any]]:
-        """A scheduling request counts as a few bytes of the first group, and what its guarantee has added since."""
+        """A scheduling request counts as a few bytes of the first group, plus its guarantee's since."""
         extra_bytes = 0.0
         if self.asked_ms < math.inf:
-            extra_bytes = request_bytes + (self._first.bearer.guaranteed_bps or 0) * min(now_ms - self.asked_ms, 50) / 8e3
+            extra_bytes = (
+                request_bytes
+                + (self._first.bearer.guaranteed_bps or 0) * min(now_ms - self.asked_ms, 50) / 8e3
+            )
         return [
             group.flow(extra_bytes, self.asked_ms, now_ms, has_promises)
             if group is self._first

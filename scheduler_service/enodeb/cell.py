@@ -42,7 +42,9 @@ class Handset:
     backlog: Backlog
     new_data_indicators: list[int]
     blocks: dict[int, Block] = field(default_factory=dict)  # by HARQ process
-    uses: dict[int, tuple[int, float, int]] = field(default_factory=dict)  # by TTI: width, most power, first TTI
+    uses: dict[int, tuple[int, float, int]] = field(
+        default_factory=dict
+    )  # by TTI: width, most power, first TTI
     crc_ok: list[bool] = field(default_factory=list)
     is_new: bool = True
     has_new_gains: bool = False
@@ -71,9 +73,15 @@ class BaseStation(ABC):
         if math.isnan(target_snr_db) or not math.isfinite(srs_offset_db):
             raise ValueError("target_snr_db and srs_offset_db should be numbers")
         self._num_rbs, self._tti_ms, self._max_tries = num_rbs, tti_ms, max_tries
-        self._link = {"header_bytes": 5, "mpr": True} | {name: value for name, value in link.items() if value is not None}
+        self._link = {"header_bytes": 5, "mpr": True} | {
+            name: value for name, value in link.items() if value is not None
+        }
         self._settings = {"objective": "proportional_fair", **settings}
-        self._target_snr_db, self._request_bytes, self._srs_offset_db = target_snr_db, request_bytes, srs_offset_db
+        self._target_snr_db, self._request_bytes, self._srs_offset_db = (
+            target_snr_db,
+            request_bytes,
+            srs_offset_db,
+        )
         self._handsets: dict[int, Handset] = {}
         self._tti: int | None = None  # of the latest request, counted on
         self._awaited: int | None = None  # the same as it was given, until the answer comes
@@ -84,9 +92,15 @@ class BaseStation(ABC):
 
     def on_sounding(self, rnti: int, tti: int, sinr_db: ArrayLike, first_rb: int = 0) -> None:
         """The SINR of each RB from `first_rb` on. NaN is an RB that was not sounded."""
-        handset, given_db, heard_db = self._handset(rnti), np.asarray(sinr_db, float), np.full(self._num_rbs, np.nan)
+        handset, given_db, heard_db = (
+            self._handset(rnti),
+            np.asarray(sinr_db, float),
+            np.full(self._num_rbs, np.nan),
+        )
         if given_db.ndim != 1 or not 0 <= first_rb <= self._num_rbs - len(given_db):
-            raise ValueError(f"a sounding should lie within the {self._num_rbs} RBs; see rb_sinr_db for subcarriers")
+            raise ValueError(
+                f"a sounding should lie within the {self._num_rbs} RBs; see rb_sinr_db for subcarriers"
+            )
         heard_db[first_rb : first_rb + len(given_db)] = given_db
         is_sounded, tti, power = ~np.isnan(heard_db), self._counted_on(tti), handset.power
         if count := np.count_nonzero(is_sounded):
@@ -124,7 +138,14 @@ class BaseStation(ABC):
             del handset.blocks[process]
 
     def _attach(
-        self, rnti: int, per_rb_dbm: float, max_power_dbm: float, bearers: Mapping[int, Bearer] | None, num_groups: int, num_processes: int, fields: Mapping[str, Any]
+        self,
+        rnti: int,
+        per_rb_dbm: float,
+        max_power_dbm: float,
+        bearers: Mapping[int, Bearer] | None,
+        num_groups: int,
+        num_processes: int,
+        fields: Mapping[str, Any],
     ) -> None:
         require_whole("rnti", rnti, 0, limits.MAX_ID)
         if not limits.MIN_POWER_DBM <= max_power_dbm <= limits.MAX_POWER_DBM:
@@ -168,7 +189,12 @@ class BaseStation(ABC):
         handset.backlog.report(bytes_by_group, made_tti * self._tti_ms, is_whole)
 
     def _request(
-        self, tti: int, lead_ttis: int, link: Mapping[str, Any], user_fields: Mapping[int, Mapping[str, Any]], settings: Mapping[str, Any]
+        self,
+        tti: int,
+        lead_ttis: int,
+        link: Mapping[str, Any],
+        user_fields: Mapping[int, Mapping[str, Any]],
+        settings: Mapping[str, Any],
     ) -> dict[str, Any]:
         if self._awaited is not None:
             raise ValueError("the last request has had no answer; call apply(None) if it came too late")
@@ -177,19 +203,33 @@ class BaseStation(ABC):
         now_ms, users = (self._tti - lead_ttis) * self._tti_ms, []
         for rnti, handset in self._handsets.items():
             if user := self._user(rnti, handset, self._tti, now_ms, settings["objective"] == "qos"):
-                users.append(user | user_fields[rnti] if rnti in user_fields else user)
-        return {"tti": tti, "num_rbs": self._num_rbs, "link": {**self._link, **link}, **settings, "users": users}
+                users.append({**user, **user_fields[rnti]} if rnti in user_fields else user)
+        return {
+            "tti": tti,
+            "num_rbs": self._num_rbs,
+            "link": {**self._link, **link},
+            **settings,
+            "users": users,
+        }
 
-    def _user(self, rnti: int, handset: Handset, tti: int, now_ms: float, has_promises: bool) -> dict[str, Any] | None:
+    def _user(
+        self, rnti: int, handset: Handset, tti: int, now_ms: float, has_promises: bool
+    ) -> dict[str, Any] | None:
         """None for a handset of which the service need not hear."""
         block, is_blocked = self._due_block(handset, tti) if handset.blocks else (None, False)
         handset.due_block = block
         handset.backlog.look_ahead(tti * self._tti_ms)
         is_learning = handset.has_new_gains and self._link.get("adaptation") == "goodput"
-        if not handset.gains.packed or not (block or handset.crc_ok or is_learning or not handset.backlog.is_empty()):
+        if not handset.gains.packed or not (
+            block or handset.crc_ok or is_learning or not handset.backlog.is_empty()
+        ):
             return None
         handset.planned_step_db = handset.power.planned_step_db(self._target_snr_db - handset.gains.mean_db)
-        user = {"id": rnti, "gains_db": handset.gains.packed, "peak_power_dbm": handset.power.peak_dbm(handset.planned_step_db)}
+        user = {
+            "id": rnti,
+            "gains_db": handset.gains.packed,
+            "peak_power_dbm": handset.power.peak_dbm(handset.planned_step_db),
+        }
         user |= handset.fields | _buffers(handset.backlog.flows(now_ms, self._request_bytes, has_promises))
         if handset.is_new:
             user["reset"] = True
@@ -210,25 +250,36 @@ class BaseStation(ABC):
             raise ValueError(f"this answers TTI {answer['tti']}, not {self._awaited}")
         self._awaited, handsets = None, self._handsets
         grants = answer["grants"] if answer else ()
-        return self._tti, [each for each in grants if each["id"] in handsets and not handsets[each["id"]].is_new]
+        return self._tti, [
+            each for each in grants if each["id"] in handsets and not handsets[each["id"]].is_new
+        ]
 
     def _book(self, grant: Mapping[str, Any], tti: int, process: int, has_dci: bool) -> tuple[Block, int]:
         """Note a grant in its HARQ process. Returns the block, and the power step for the DCI."""
         handset, width = self._handsets[grant["id"]], grant["rb_count"]
         if grant["retransmission"]:
             block = handset.blocks[process]
-            block.grant, block.sent_tti, block.sendings, block.has_result = grant, tti, block.sendings + 1, False
+            block.grant, block.sent_tti, block.sendings, block.has_result = (
+                grant,
+                tti,
+                block.sendings + 1,
+                False,
+            )
         else:
             block = handset.blocks[process] = Block(grant, tti, tti)
             handset.new_data_indicators[process] ^= 1
-            handset.backlog.grant(max(grant["tbs_bits"] // 8 - self._link["header_bytes"], 0), tti * self._tti_ms)
+            handset.backlog.grant(
+                max(grant["tbs_bits"] // 8 - self._link["header_bytes"], 0), tti * self._tti_ms
+            )
         most_dbm = handset.power.max_power_dbm - (self._reduction_db(grant) if self._link["mpr"] else 0)
         handset.uses[tti] = width, most_dbm, block.first_tti
         if len(handset.uses) > _USES_KEPT:
             del handset.uses[next(iter(handset.uses))]
         if not has_dci:
             return block, 0
-        return block, handset.power.send_step(tti, handset.planned_step_db, grant["power_per_rb_dbm"], width, most_dbm)
+        return block, handset.power.send_step(
+            tti, handset.planned_step_db, grant["power_per_rb_dbm"], width, most_dbm
+        )
 
     @abstractmethod
     def _due_block(self, handset: Handset, tti: int) -> tuple[Block | None, bool]:

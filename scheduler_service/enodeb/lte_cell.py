@@ -72,7 +72,7 @@ class Enodeb(BaseStation):
         bearers: Mapping[int, Bearer] | None = None,
         **fields: Any,
     ) -> None:
-        """A new handset, with the headroom that its Msg3 reported. Further keywords are fields of its user entry."""
+        """A new handset, with the headroom in its Msg3. Further keywords are fields of its user entry."""
         require_whole("category", category, 1, 12)
         require_whole("headroom_index", headroom_index, 0, 63)
         require_whole("headroom_rbs", headroom_rbs, 1, MAX_LTE_RBS)
@@ -88,8 +88,10 @@ class Enodeb(BaseStation):
         require_whole("a headroom index", index, 0, 63)
         self._note_headroom(rnti, tti, _headroom_db(index) if 0 < index < 63 else None, None)
 
-    def on_buffer_report(self, rnti: int, tti: int, indices: Mapping[int, int], is_truncated: bool = False) -> None:
-        """Buffer status indices by logical channel group. Other groups are empty, unless the report is truncated."""
+    def on_buffer_report(
+        self, rnti: int, tti: int, indices: Mapping[int, int], is_truncated: bool = False
+    ) -> None:
+        """Indices by logical channel group. Other groups are empty, unless the report is truncated."""
         for index in indices.values():
             require_whole("a buffer status index", index, 0, 63)
         sizes = {group: BUFFER_LEVELS[index] if index < 63 else math.inf for group, index in indices.items()}
@@ -124,17 +126,24 @@ class Enodeb(BaseStation):
             has_dci = kept.get("rb_start") != grant["rb_start"]
             block, step_db = self._book(grant, tti, process, has_dci)
             if has_dci:
-                version, indicator = REDUNDANCY_VERSIONS[(block.sendings - 1) % 4], handset.new_data_indicators[process]
+                version, indicator = (
+                    REDUNDANCY_VERSIONS[(block.sendings - 1) % 4],
+                    handset.new_data_indicators[process],
+                )
                 band = max(self._num_rbs, _SMALLEST_DCI_BAND)
-                dcis[rnti] = dci_format_0(grant, band, new_data_indicator=indicator, step_db=step_db, redundancy_version=version)
+                dcis[rnti] = dci_format_0(
+                    grant, band, new_data_indicator=indicator, step_db=step_db, redundancy_version=version
+                )
             else:
                 phich[rnti] = False
-        self._senders = {each: rntis for each, rntis in self._senders.items() if each > tti - _HARQ_PERIOD_TTIS}
+        self._senders = {
+            each: rntis for each, rntis in self._senders.items() if each > tti - _HARQ_PERIOD_TTIS
+        }
         self._senders[tti] = [grant["id"] for grant in grants]
         return Downlink(dcis, phich)
 
     def _due_block(self, handset: Handset, tti: int) -> tuple[Block | None, bool]:
-        """The handset counts a try in every period, sent or not, and drops the block after the last (36.321 5.4.2.2)."""
+        """A handset counts a try in each period, sent or not, and then drops the block (36.321 5.4.2.2)."""
         block = handset.blocks.get(tti % _HARQ_PERIOD_TTIS)
         if block and tti - block.first_tti >= self._max_tries * _HARQ_PERIOD_TTIS:
             del handset.blocks[tti % _HARQ_PERIOD_TTIS]

@@ -25,7 +25,10 @@ _MPR_DB = {"PI2BPSK": (0, 0.5), "QPSK": (0, 1), "16QAM": (1, 2), "64QAM": (2.5, 
 def _buffer_levels(bits: int) -> list[float]:
     """TS 38.321 Tables 6.1.3.1-1 and -2: the most bytes of each index. The last has no end."""
     rows = csv.DictReader(files(__package__).joinpath("nr_bsr.csv").read_text().splitlines())
-    return [*[float(row["max_bytes"]) for row in rows if row["bits"] == str(bits) and row["max_bytes"]], math.inf]
+    return [
+        *[float(row["max_bytes"]) for row in rows if row["bits"] == str(bits) and row["max_bytes"]],
+        math.inf,
+    ]
 
 
 NR_BUFFER_LEVELS = {bits: _buffer_levels(bits) for bits in (5, 8)}
@@ -61,7 +64,7 @@ class Gnodeb(BaseStation):
         srs_offset_db: float = 0.0,
         **settings: Any,
     ) -> None:
-        """`link` and any further keywords are fields of every request. A grant is used `k2_slots` after its DCI."""
+        """`link` and further keywords are fields of every request. `k2_slots` is from a DCI to its use."""
         require_whole("num_rbs", num_rbs, 1, MAX_RBS)
         require_whole("k2_slots", k2_slots, 0, 32)
         link = {"scs_khz": 30, **(link or {}), "model": "nr"}
@@ -89,7 +92,7 @@ class Gnodeb(BaseStation):
         bearers: Mapping[int, Bearer] | None = None,
         **fields: Any,
     ) -> None:
-        """A new handset, with the headroom that its Msg3 reported. Further keywords are fields of its user entry."""
+        """A new handset, with the headroom in its Msg3. Further keywords are fields of its user entry."""
         require_whole("headroom_index", headroom_index, 0, 63)
         require_whole("headroom_rbs", headroom_rbs, 1, MAX_RBS)
         per_rb_dbm = max_power_dbm - _headroom_db(headroom_index) - 10 * math.log10(headroom_rbs)
@@ -102,7 +105,9 @@ class Gnodeb(BaseStation):
         most_dbm = pcmax_index - 29.5 if 0 < pcmax_index < 63 else None
         self._note_headroom(rnti, tti, _headroom_db(index) if 0 < index < 63 else None, most_dbm)
 
-    def on_buffer_report(self, rnti: int, tti: int, indices: Mapping[int, int], bits: int = 8, is_truncated: bool = False) -> None:
+    def on_buffer_report(
+        self, rnti: int, tti: int, indices: Mapping[int, int], bits: int = 8, is_truncated: bool = False
+    ) -> None:
         """Indices by logical channel group, of 5 bits in a short report and 8 in a long one.
 
         Other groups are empty, unless the report is truncated.
@@ -112,7 +117,9 @@ class Gnodeb(BaseStation):
         levels = NR_BUFFER_LEVELS[bits]
         for index in indices.values():
             require_whole("a buffer status index", index, 0, len(levels) - 1)
-        self._note_buffers(rnti, tti, {group: levels[index] for group, index in indices.items()}, not is_truncated)
+        self._note_buffers(
+            rnti, tti, {group: levels[index] for group, index in indices.items()}, not is_truncated
+        )
 
     def request(
         self,
@@ -128,13 +135,18 @@ class Gnodeb(BaseStation):
         Ask in a slot without a PUSCH too, with 0 `symbols`: the service keeps time by counting requests.
         """
         link = {"symbols": symbols} | ({} if dmrs_symbols is None else {"dmrs_symbols": dmrs_symbols})
-        settings = {"reserved_rbs": list(reserved_rbs if symbols else range(self._num_rbs)), "max_grants": max_grants}
+        settings = {
+            "reserved_rbs": list(reserved_rbs if symbols else range(self._num_rbs)),
+            "max_grants": max_grants,
+        }
         return self._request(tti, self._k2_slots, link if symbols else {}, {}, settings)
 
     def apply(self, answer: Mapping[str, Any] | None) -> list[NrGrant]:
         """Take the answer to the latest request, or None if it came too late."""
         (tti, grants), sent = self._grants_of(answer), []
-        resending_mcs = _RETRANSMISSION_MCS_OF_QAM256 if self._link.get("mcs_table") == "qam256" else _RETRANSMISSION_MCS
+        resending_mcs = (
+            _RETRANSMISSION_MCS_OF_QAM256 if self._link.get("mcs_table") == "qam256" else _RETRANSMISSION_MCS
+        )
         for grant in grants:
             handset = self._handsets[grant["id"]]
             if grant["retransmission"]:
@@ -143,8 +155,15 @@ class Gnodeb(BaseStation):
                 process = next(each for each in range(_NUM_PROCESSES) if each not in handset.blocks)
             block, step_db = self._book(grant, tti, process, has_dci=True)
             mcs = resending_mcs[grant["modulation"]] if grant["retransmission"] else grant["mcs"]
-            version, indicator = REDUNDANCY_VERSIONS[(block.sendings - 1) % 4], handset.new_data_indicators[process]
-            sent.append(NrGrant(grant["id"], grant["riv"], mcs, indicator, version, process, POWER_STEPS_DB.index(step_db)))
+            version, indicator = (
+                REDUNDANCY_VERSIONS[(block.sendings - 1) % 4],
+                handset.new_data_indicators[process],
+            )
+            sent.append(
+                NrGrant(
+                    grant["id"], grant["riv"], mcs, indicator, version, process, POWER_STEPS_DB.index(step_db)
+                )
+            )
         return sent
 
     def _due_block(self, handset: Handset, tti: int) -> tuple[Block | None, bool]:
@@ -156,7 +175,9 @@ class Gnodeb(BaseStation):
                     del handset.blocks[process]
                 else:
                     failed.append(block)
-        return min(failed, key=lambda block: block.first_tti, default=None), len(handset.blocks) == _NUM_PROCESSES
+        return min(failed, key=lambda block: block.first_tti, default=None), len(
+            handset.blocks
+        ) == _NUM_PROCESSES
 
     def _retransmission(self, block: Block, tti: int) -> dict[str, int]:
         """It needs a grant wherever it goes, so it may as well go where the channel is best."""

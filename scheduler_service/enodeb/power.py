@@ -44,7 +44,13 @@ class PowerLoop:
     def planned_step_db(self, wanted_dbm: float) -> int:
         """The step towards a power, which the next grant would carry."""
         error_db = max(min(wanted_dbm, self.max_power_dbm), MIN_POWER_DBM) - self.per_rb_dbm
-        return 3 if error_db > _LARGE_ERROR_DB else 1 if error_db > _DEAD_BAND_DB else -(error_db < -_DEAD_BAND_DB)
+        return (
+            3
+            if error_db > _LARGE_ERROR_DB
+            else 1
+            if error_db > _DEAD_BAND_DB
+            else -(error_db < -_DEAD_BAND_DB)
+        )
 
     def peak_dbm(self, step_db: int) -> float:
         """`peak_power_dbm` for a grant that carries this step."""

@@ -22,7 +22,9 @@ def rb_sinr_db(subcarrier_sinr_db: ArrayLike, subcarriers_per_rb: int = 12) -> l
     """
     sinr_db = np.asarray(subcarrier_sinr_db, float)
     if sinr_db.ndim != 1 or subcarriers_per_rb < 1 or len(sinr_db) % subcarriers_per_rb:
-        raise ValueError(f"there should be {subcarriers_per_rb} SINRs for each RB, not the shape {sinr_db.shape}")
+        raise ValueError(
+            f"there should be {subcarriers_per_rb} SINRs for each RB, not the shape {sinr_db.shape}"
+        )
     noise = 10 ** (-sinr_db.clip(-MAX_GAIN_DB, MAX_GAIN_DB).reshape(-1, subcarriers_per_rb) / 10)
     counts = np.isfinite(noise).sum(axis=1)
     return (10 * np.log10(np.where(counts, counts, np.nan) / np.nansum(noise, axis=1).clip(1e-300))).tolist()
@@ -52,7 +54,9 @@ class Gains:
         self._mean += (level - self._mean) / min(self._count, _MEAN_SOUNDINGS)
         self.mean_db = 10 * math.log10(self._mean)
         self._gains_db[is_sounded], self._heard_ms[is_sounded] = gains_db[is_sounded], time_ms
-        self.packed = pack_gains(gains_db if is_whole else self._filled(time_ms).clip(-MAX_GAIN_DB, MAX_GAIN_DB))
+        self.packed = pack_gains(
+            gains_db if is_whole else self._filled(time_ms).clip(-MAX_GAIN_DB, MAX_GAIN_DB)
+        )
 
     def _filled(self, time_ms: float) -> NDArray[Any]:
         rbs, known = np.arange(len(self._gains_db)), np.flatnonzero(np.isfinite(self._heard_ms))

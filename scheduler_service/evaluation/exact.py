@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import coo_array, csr_array, vstack
 
-from scheduler_service.evaluation.program import Program
 from scheduler_service.contract.limits import OPTIMAL_GAP
+from scheduler_service.evaluation.program import Program
 from scheduler_service.native.structs import Array
 
 _SCALE = 1e3  # HiGHS's tolerances are absolute

@@ -52,4 +52,6 @@ def latest_program() -> Program:
     user, index, start = np.nonzero(worths > FORBIDDEN)
     places, widths = view(work.roll.place)[user].astype(int), view(problem.widths)[index].astype(int)
     gain, bonus = abs(work.outcome.unit) * worths[user, index, start], view(problem.bonus)[user]
-    return Program(work.request.num_users, problem.num_rbs, problem.max_grants, places, start, widths, gain, bonus)
+    return Program(
+        work.request.num_users, problem.num_rbs, problem.max_grants, places, start, widths, gain, bonus
+    )

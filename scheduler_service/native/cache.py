@@ -67,7 +67,11 @@ def write_program(code: bytes) -> None:
 def _build_key() -> str:
     """No path or time enters the key, so a reinstall or a second environment finds the same folder."""
     config = vars(numba.config)
-    machine = binding.get_process_triple(), binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    machine = (
+        binding.get_process_triple(),
+        binding.get_host_cpu_name(),
+        binding.get_host_cpu_features().flatten(),
+    )
     overrides = [config[name] for name in ("CPU_NAME", "CPU_FEATURES", "BOUNDSCHECK", "OPT")]
     digest = hashlib.sha256(repr((sys.version_info[:2], numba.__version__, machine, overrides)).encode())
     for package in _KERNEL_PACKAGES:

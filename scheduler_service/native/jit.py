@@ -110,7 +110,9 @@ class Kernel:
         wanted = []
         for kind, each in zip(self.parameters, given, strict=True):
             is_struct = isinstance(kind, type) and issubclass(kind, ctypes.Structure)
-            if (is_struct and each != numba_type(kind)) or (kind in (int, bool) and isinstance(each, types.Float)):
+            if (is_struct and each != numba_type(kind)) or (
+                kind in (int, bool) and isinstance(each, types.Float)
+            ):
                 raise errors.TypingError(f"{self.function.__name__} takes {kind.__name__}, not {each}")
             wanted.append(_NUMBERS[kind] if kind in tuple(_NUMBERS) else types.unliteral(each))
         return self.lowered(tuple(wanted)).return_type(*wanted)
@@ -123,7 +125,9 @@ class Kernel:
         library = Library(target.target_context.codegen(), self.function.__name__)
         try:
             with targetconfig.ConfigStack().enter(flags.copy()):  # numba's own helpers inherit these
-                state = _Pipeline(*contexts, library, argument_types, None, flags, {}).compile_extra(self.function)
+                state = _Pipeline(*contexts, library, argument_types, None, flags, {}).compile_extra(
+                    self.function
+                )
         except errors.NumbaError as error:  # numba would try every caller again, and wrap the error in each
             raise TypeError(f"cannot compile {self.function.__name__}: {error}") from None
 

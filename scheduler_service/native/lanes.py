@@ -220,7 +220,9 @@ def rough_log2_ratio(typing_context: Any, numerator: Any, denominator: Any) -> A
 
     def emit(builder: Any, *pair: Any) -> Any:
         difference = builder.sub(*(builder.bitcast(each, _INDICES) for each in pair))
-        return builder.fmul(builder.sitofp(difference, _FLOATS), _FLOATS([2.0**-23] * LANES), flags=["contract"])
+        return builder.fmul(
+            builder.sitofp(difference, _FLOATS), _FLOATS([2.0**-23] * LANES), flags=["contract"]
+        )
 
     return _floats(numerator, denominator), _lowering(emit)
 

@@ -110,7 +110,9 @@ def _write(builder: Any, ctype: Any, address: Any, value: Any, name: str) -> Non
         tag(builder, builder.store(value, builder.bitcast(address, _VECTOR.as_pointer())), name)
         return
     stored = _stored_as(ctype)
-    narrow = builder.fptrunc if ctype in _FLOATS else builder.zext if ctype is ctypes.c_bool else builder.trunc
+    narrow = (
+        builder.fptrunc if ctype in _FLOATS else builder.zext if ctype is ctypes.c_bool else builder.trunc
+    )
     tag(builder, builder.store(narrow(value, stored), builder.bitcast(address, stored.as_pointer())), name)
 
 
@@ -195,7 +197,10 @@ def _set_item(context: Any, builder: Any, call: Any, arguments: Any) -> None:
 
 
 def _ends(context: Any, builder: Any, call: Any, arguments: Any) -> tuple[Any, Any]:
-    bounds, length = context.make_helper(builder, call.args[1], arguments[1]), builder.extract_value(arguments[0], 1)
+    bounds, length = (
+        context.make_helper(builder, call.args[1], arguments[1]),
+        builder.extract_value(arguments[0], 1),
+    )
     return bounds.start, builder.select(builder.icmp_signed("<", bounds.stop, length), bounds.stop, length)
 
 
@@ -226,7 +231,9 @@ def _constant(context: Any, builder: Any, vector_type: VectorType, table: Consta
     if data is None:
         data = cgutils.global_constant(builder, name, cgutils.make_bytearray(table.data), "linkonce_odr")
         data.align = 64
-    return _vector(builder, builder.bitcast(data, _POINTER), _INT64(len(table.data) // ctypes.sizeof(table.item)))
+    return _vector(
+        builder, builder.bitcast(data, _POINTER), _INT64(len(table.data) // ctypes.sizeof(table.item))
+    )
 
 
 @intrinsic

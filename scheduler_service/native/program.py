@@ -12,7 +12,7 @@ from numba.core import registry
 from numba.core.compiler_lock import global_compiler_lock
 
 from scheduler_service.native import cache
-from scheduler_service.native.jit import KERNELS, Function, Kernel, Library
+from scheduler_service.native.jit import KERNELS, Kernel, Library
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ class Program:
         self._engine: Any = None
 
     def __getitem__(self, entry: Callable[..., None]) -> Callable[..., None]:
-        """An entry as a Python function, which takes each struct by `address_of`. The first use loads the program, or compiles it."""
+        """An entry as a function that takes each struct by `address_of`. The first use loads or compiles."""
         self.load()
         parameters = [_NUMBERS.get(kind, ctypes.c_void_p) for kind in cast(Kernel, entry).parameters]
         prototype = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *parameters)
@@ -46,6 +46,7 @@ class Program:
             if machine_code(_UNREAD_ADDRESS, _UNREAD_ADDRESS, *arguments) > 0:
                 raise KernelError(f"the kernel {entry.__name__} failed")
 
+        vars(call)["engine"] = self._engine  # the code lives as long as that does
         return call
 
     def load(self) -> None:
@@ -58,7 +59,9 @@ class Program:
                 code = _target_machine().emit_object(self.optimised_module())
                 if self._is_cached:
                     cache.write_program(code)
-            engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine(), use_lmm=True)
+            engine = binding.create_mcjit_compiler(
+                binding.parse_assembly(""), _target_machine(), use_lmm=True
+            )
             engine.add_object_file(binding.ObjectFileRef.from_data(code))
             engine.finalize_object()
             self._engine = engine
@@ -74,6 +77,8 @@ class Program:
         for value in *module.functions, *module.global_variables:
             if not value.is_declaration:
                 value.linkage = "internal"
+        # The loader needs room for a table of addresses, and reserves none unless there is writable data.
+        module.link_in(binding.parse_assembly("@writable = global i64 1"))
         for name, state in lowered.items():
             function = module.get_function(state.cr.fndesc.mangled_name)
             function.name, function.linkage = name, "external"

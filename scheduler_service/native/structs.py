@@ -65,7 +65,7 @@ def span(item: Any) -> Any:
     return type("Span", (Span,), {"item": _ctype_of(item)})
 
 
-def constant(values: Any, dtype: DTypeLike = None) -> Any:
+def constant(values: Any, dtype: DTypeLike | None = None) -> Any:
     """A table for kernels, from numbers of any shape or from a list of structs."""
     if isinstance(values[0], ctypes.Structure):
         return Constant(type(values[0]), b"".join(map(bytes, values)))

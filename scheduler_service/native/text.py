@@ -66,7 +66,9 @@ def decode_base64(typing_context: Any, text: Any, place: Any, target: Any, targe
             return builder.or_(high, low)
 
         joined = builder.bitcast(join(join(fours, 0x003F003F, 6, 8), 0xFFF, 12, 16), _BYTES)
-        order = [byte // 3 * 4 + 2 - byte % 3 if byte < DECODED_BYTES else byte for byte in range(CHUNK_BYTES)]
+        order = [
+            byte // 3 * 4 + 2 - byte % 3 if byte < DECODED_BYTES else byte for byte in range(CHUNK_BYTES)
+        ]
         decoded = builder.shuffle_vector(joined, joined, ir.VectorType(_INT32, CHUNK_BYTES)(order))
         builder.store(decoded, _chunk(context, builder, *arguments[2:]), align=1)
         return _as_bits(builder, builder.not_(is_known))

@@ -16,13 +16,17 @@ _GRANTS_RECALLED = 8  # about as many as are in flight
 def apply_result(member: Member, is_decoded: bool, target_bler: float) -> None:
     """Move the offset, so that it rests where the blocks that test it fail at the target rate."""
     steps = (1 - member.idle_successes) * target_bler / (1 - target_bler) if is_decoded else -1.0
-    member.offset_db = smaller(larger(member.offset_db + steps * OFFSET_STEP_DB, LOWEST_OFFSET_DB), HIGHEST_OFFSET_DB)
+    member.offset_db = smaller(
+        larger(member.offset_db + steps * OFFSET_STEP_DB, LOWEST_OFFSET_DB), HIGHEST_OFFSET_DB
+    )
 
 
 @inline
 def note_grant(member: Member, spare_db: float) -> None:
     """A result does not name its block, so it is weighed by the user's recent ones."""
-    idleness = smaller(larger((spare_db - _TELLING_SPARE_DB) / (_IDLE_SPARE_DB - _TELLING_SPARE_DB), 0.0), 1.0)
+    idleness = smaller(
+        larger((spare_db - _TELLING_SPARE_DB) / (_IDLE_SPARE_DB - _TELLING_SPARE_DB), 0.0), 1.0
+    )
     member.num_grants += 1
     member.idle_successes += (idleness - member.idle_successes) / smaller(member.num_grants, _GRANTS_RECALLED)
 

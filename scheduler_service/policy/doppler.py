@@ -64,12 +64,19 @@ def guess(doppler: Doppler) -> None:
 def note_pair(doppler: Doppler, lag_ttis: int, distance: float, is_first: bool) -> None:
     """Add one of a new sounding's pairs. Near ones count most, as prediction rests on them."""
     kept, weight = _KEPT if is_first else 1.0, 1.0 if is_first else 0.4
-    doppler.pairs, doppler.distance = kept * doppler.pairs + weight, kept * doppler.distance + weight * distance
+    doppler.pairs, doppler.distance = (
+        kept * doppler.pairs + weight,
+        kept * doppler.distance + weight * distance,
+    )
     for first in range(0, _NUM_DOPPLERS, LANES):
         far = 1.0 - load(_CORRELATION[smaller(lag_ttis, LONGEST_LAG_TTIS)], first)
         store(doppler.far, first, kept * load(doppler.far, first) + weight * far)
         store(doppler.far_squared, first, kept * load(doppler.far_squared, first) + weight * far * far)
-        store(doppler.far_by_distance, first, kept * load(doppler.far_by_distance, first) + weight * distance * far)
+        store(
+            doppler.far_by_distance,
+            first,
+            kept * load(doppler.far_by_distance, first) + weight * distance * far,
+        )
 
 
 @kernel
@@ -99,7 +106,9 @@ def refit(doppler: Doppler, work: Filter) -> None:
 
 @inline
 def _covariance(doppler: Doppler, lag_ttis: int) -> float:
-    return doppler.variance * _CORRELATION[lag_ttis][doppler.candidate] if lag_ttis <= LONGEST_LAG_TTIS else 0.0
+    return (
+        doppler.variance * _CORRELATION[lag_ttis][doppler.candidate] if lag_ttis <= LONGEST_LAG_TTIS else 0.0
+    )
 
 
 @kernel

@@ -82,7 +82,10 @@ def hear(work: Forecaster, forecast: Forecast, rows: Floats, sender: Sender) -> 
             _learn(work, forecast, rows, sender)
         forecast.num_heard, forecast.num_in_mean = forecast.num_heard + 1, forecast.num_in_mean + 1
         _move_mean(work, forecast, rows[_MEAN_ROW * work.row_length :], sender.gains)
-    forecast.newest, forecast.num_kept = (forecast.newest + 1) % _HISTORY, smaller(forecast.num_kept + 1, _HISTORY)
+    forecast.newest, forecast.num_kept = (
+        (forecast.newest + 1) % _HISTORY,
+        smaller(forecast.num_kept + 1, _HISTORY),
+    )
     forecast.heard_tti[forecast.newest] = work.tti
     copy_items(sender.gains, rows[forecast.newest * work.row_length :], work.row_length)
 
@@ -127,9 +130,15 @@ def _learn(work: Forecaster, forecast: Forecast, rows: Floats, sender: Sender) -
 
 
 @kernel
-def _predict(work: Forecaster, forecast: Forecast, rows: Floats, skipped: int, tti: int, predicted: Floats) -> float:
+def _predict(
+    work: Forecaster, forecast: Forecast, rows: Floats, skipped: int, tti: int, predicted: Floats
+) -> float:
     """The gains of a sounding that would be heard in this TTI, and the doubt. The newest may be skipped."""
-    count, mean, mean_weight = smaller(forecast.num_kept - skipped, TAPS), rows[_MEAN_ROW * work.row_length :], 1.0
+    count, mean, mean_weight = (
+        smaller(forecast.num_kept - skipped, TAPS),
+        rows[_MEAN_ROW * work.row_length :],
+        1.0,
+    )
     for tap in range(count):
         work.filter.age_ttis[tap] = tti - forecast.heard_tti[_row_back(forecast, skipped + tap)]
     doubt = doppler.design(forecast.doppler, count, work.filter)
@@ -138,7 +147,9 @@ def _predict(work: Forecaster, forecast: Forecast, rows: Floats, skipped: int, t
     for rb in range(0, work.num_rbs, LANES):
         gains = mean_weight * load(mean, rb)
         for tap in range(count):
-            gains = gains + work.filter.weight[tap] * load(rows, _row_back(forecast, skipped + tap) * work.row_length + rb)
+            gains = gains + work.filter.weight[tap] * load(
+                rows, _row_back(forecast, skipped + tap) * work.row_length + rb
+            )
         store(predicted, rb, maximum(gains, maximum(load(mean, rb) * smaller(doubt / 2, 1.0), 1e-20)))
     return doubt
 
@@ -149,7 +160,14 @@ def foretell(work: Forecaster, forecast: Forecast, rows: Floats, sender: Sender)
     sender.gains = rows[PREDICTED_ROW * work.row_length :]
     forecast.doubt = _predict(work, forecast, rows, 0, work.tti + work.delay_ttis, sender.gains)
     sender.best_gain = pad_gains(sender.gains, work.num_rbs)
-    trust.set_trust(forecast.near, forecast.far, forecast.doubt, forecast.correction_db, work.least_spreads, forecast.trust)
+    trust.set_trust(
+        forecast.near,
+        forecast.far,
+        forecast.doubt,
+        forecast.correction_db,
+        work.least_spreads,
+        forecast.trust,
+    )
     copy_items(bytes_of(forecast.trust), bytes_of(sender.trust), len(bytes_of(sender.trust)))
 
 
@@ -157,7 +175,9 @@ def foretell(work: Forecaster, forecast: Forecast, rows: Floats, sender: Sender)
 def note_chance(forecast: Forecast, failure_chance: float) -> None:
     """A result does not name its block, so it is held against the user's recent ones."""
     forecast.num_grants += 1
-    forecast.expected_bler += (failure_chance - forecast.expected_bler) / smaller(forecast.num_grants, _GRANTS_RECALLED)
+    forecast.expected_bler += (failure_chance - forecast.expected_bler) / smaller(
+        forecast.num_grants, _GRANTS_RECALLED
+    )
 
 
 @inline

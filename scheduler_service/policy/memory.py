@@ -74,6 +74,8 @@ class Account:
 class Memory:
     """One cell's. The spans are by slot, and are empty until they are needed."""
 
+    may_borrow: bool
+    is_borrowing: bool  # whether the spans point into a workspace
     num_ttis: int
     num_slots: int  # some of them may be free
     num_rbs: int  # that of the rows

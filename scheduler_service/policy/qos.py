@@ -64,7 +64,9 @@ def settle_flow(flow: Flow, account: FlowAccount, sent_bits: float, tti_s: float
         return
     account.busy_ttis += 1
     account.recent_bps += (sent_bits / tti_s - account.recent_bps) / window_ttis
-    account.average_bps += (sent_bits / tti_s - account.average_bps) * larger(1 / account.busy_ttis, tti_s / _GUARANTEE_WINDOW_S)
+    account.average_bps += (sent_bits / tti_s - account.average_bps) * larger(
+        1 / account.busy_ttis, tti_s / _GUARANTEE_WINDOW_S
+    )
     if 0 < flow.min_rate_bps < np.inf:
         owed_bits = smaller(_LOSS_ALLOWANCE * flow.min_rate_bps * tti_s, 8.0 * flow.buffer_bytes)
         debt_s = account.debt_s + (owed_bits - sent_bits) / flow.min_rate_bps

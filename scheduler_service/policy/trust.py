@@ -8,7 +8,19 @@ filter had there. Any other horizon lies between them, by its own doubt.
 import numpy as np
 
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import LANES, bits, fill, lane_numbers, load, maximum, minimum, smallest, square_root, store, where
+from scheduler_service.native.lanes import (
+    LANES,
+    bits,
+    fill,
+    lane_numbers,
+    load,
+    maximum,
+    minimum,
+    smallest,
+    square_root,
+    store,
+    where,
+)
 from scheduler_service.native.machine import larger, lowest_bit, smaller
 from scheduler_service.native.structs import Floats, Vector, array, constant, struct
 from scheduler_service.radio.sender import ROW_LENGTH, TRUST_WIDTHS, Trust
@@ -16,13 +28,19 @@ from scheduler_service.radio.units import DB_PER_OCTAVE, decibels, linear_lanes
 
 _NUM_WIDTHS, _NUM_OCTAVES = len(TRUST_WIDTHS), 7  # errors are measured at 1, 2, 4 ... 64 RBs
 _OCTAVES = np.log2(TRUST_WIDTHS)
-_NEARNESS = constant([np.maximum(1 - abs(_OCTAVES - octave), 0) for octave in range(_NUM_OCTAVES)], np.float32)
+_NEARNESS = constant(
+    [np.maximum(1 - abs(_OCTAVES - octave), 0) for octave in range(_NUM_OCTAVES)], np.float32
+)
 _AT_OR_ABOVE = constant([np.clip(_OCTAVES - octave + 1, 0, 1) for octave in range(_NUM_OCTAVES)], np.float32)
 _RAYLEIGH_BIAS_DB = -2.5
-_RAYLEIGH_VARIANCE = constant(31 / np.sqrt(TRUST_WIDTHS), np.float32)  # in dB squared; a rough guess for wide ranges
+_RAYLEIGH_VARIANCE = constant(
+    31 / np.sqrt(TRUST_WIDTHS), np.float32
+)  # in dB squared; a rough guess for wide ranges
 _SOUNDINGS_RECALLED, _GUESSES = 100, 2
 _LARGEST_ERROR_DB = 20.0
-_WATERFALL_VARIANCE = constant(0.05 + 0.6 / np.array(TRUST_WIDTHS), np.float32)  # a block's own luck at a known SNR
+_WATERFALL_VARIANCE = constant(
+    0.05 + 0.6 / np.array(TRUST_WIDTHS), np.float32
+)  # a block's own luck at a known SNR
 _HALF_FAIL_DB = 0.4  # how far under a threshold, which is for 10% errors, half of the blocks fail
 
 
@@ -54,7 +72,15 @@ def guess_errors(errors: Errors, doubt: float) -> None:
 
 
 @kernel
-def learn_errors(errors: Errors, doubt: float, predicted: Floats, heard: Floats, num_rbs: int, power_mw: float, work: Windows) -> None:
+def learn_errors(
+    errors: Errors,
+    doubt: float,
+    predicted: Floats,
+    heard: Floats,
+    num_rbs: int,
+    power_mw: float,
+    work: Windows,
+) -> None:
     """Compare a prediction with the sounding that came."""
     if not errors.count:
         guess_errors(errors, smaller(doubt, 1.0))
@@ -70,7 +96,10 @@ def learn_errors(errors: Errors, doubt: float, predicted: Floats, heard: Floats,
         one = _error_db(work, first, span, width)
         other = _error_db(work, (first + (num_starts >> 1)) % (num_starts - span + 1), span, width)
         for lane in range(0, _NUM_WIDTHS, LANES):
-            share, bias_db = load((_AT_OR_ABOVE if is_last else _NEARNESS)[octave], lane), load(errors.bias_db, lane)
+            share, bias_db = (
+                load((_AT_OR_ABOVE if is_last else _NEARNESS)[octave], lane),
+                load(errors.bias_db, lane),
+            )
             square = ((one - bias_db) * (one - bias_db) + (other - bias_db) * (other - bias_db)) * 0.5
             store(work.error_db, lane, load(work.error_db, lane) + share * ((one + other) / 2))
             store(work.square, lane, load(work.square, lane) + share * square)
@@ -83,8 +112,12 @@ def learn_errors(errors: Errors, doubt: float, predicted: Floats, heard: Floats,
     rate = 1 / smaller(errors.count + _GUESSES, _SOUNDINGS_RECALLED)
     errors.doubt += rate * (doubt - errors.doubt)
     for lane in range(0, _NUM_WIDTHS, LANES):
-        store(errors.bias_db, lane, (1 - rate) * load(errors.bias_db, lane) + rate * load(work.error_db, lane))
-        store(errors.variance, lane, (1 - rate) * (load(errors.variance, lane) + rate * load(work.square, lane)))
+        store(
+            errors.bias_db, lane, (1 - rate) * load(errors.bias_db, lane) + rate * load(work.error_db, lane)
+        )
+        store(
+            errors.variance, lane, (1 - rate) * (load(errors.variance, lane) + rate * load(work.square, lane))
+        )
 
 
 @kernel
@@ -98,7 +131,9 @@ def _error_db(work: Windows, first: int, span: int, width: int) -> float:
 
 
 @kernel
-def set_trust(near: Errors, far: Errors, doubt: float, correction_db: float, least_spreads: float, trust: Trust) -> None:
+def set_trust(
+    near: Errors, far: Errors, doubt: float, correction_db: float, least_spreads: float, trust: Trust
+) -> None:
     """For a prediction with this doubt."""
     near_share, far_share = doubt / larger(near.doubt, 1e-6), 0.0
     if doubt > larger(far.doubt, near.doubt):

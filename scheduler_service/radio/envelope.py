@@ -4,10 +4,19 @@ With x = log2(1 + SNR * offset), a width's payloads lie under the parabola of it
 A user's own ceiling is that, times the worth of a bit. The logarithm is read off two floats' bits.
 """
 
-import numpy as np
-
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import LANES, ROUGH_LOG_ERROR, Lanes, fill, load, maximum, minimum, rough_log2_ratio, store, where
+from scheduler_service.native.lanes import (
+    LANES,
+    ROUGH_LOG_ERROR,
+    Lanes,
+    fill,
+    load,
+    maximum,
+    minimum,
+    rough_log2_ratio,
+    store,
+    where,
+)
 from scheduler_service.native.machine import larger
 from scheduler_service.native.structs import constant
 from scheduler_service.radio.least_power import power_ceilings
@@ -27,7 +36,15 @@ _BACK_OFF_SPREADS = constant([*_BACK_OFFS, 100], float)
 
 
 @inline
-def parabola(base: Lanes, slope: Lanes, curve: Lanes, scaled_width: Lanes, per_noise: Lanes, noise: Lanes, least_x: Lanes) -> Lanes:
+def parabola(
+    base: Lanes,
+    slope: Lanes,
+    curve: Lanes,
+    scaled_width: Lanes,
+    per_noise: Lanes,
+    noise: Lanes,
+    least_x: Lanes,
+) -> Lanes:
     """The ceiling at this noise. ``(scaled_width + per_noise * noise) / noise`` is 1 + SNR * offset."""
     x = rough_log2_ratio(scaled_width + per_noise * noise, noise) + ROUGH_LOG_ERROR
     return where(x >= least_x, base + x * (slope + x * curve), FORBIDDEN)
@@ -35,12 +52,18 @@ def parabola(base: Lanes, slope: Lanes, curve: Lanes, scaled_width: Lanes, per_n
 
 @inline
 def line_over_flows(sender: Sender) -> tuple[float, float]:
-    """A line that the worth of any bits lies under: its slope is the steepest of the last flow and the long ones."""
+    """A line over the worth of any bits. Its slope is the steepest of the last flow and the long ones."""
     head_start, per_bit = 0.0, sender.flow_weight[sender.num_flows - 1]
     for flow in range(sender.num_flows - 1):
-        per_bit = larger(per_bit, sender.flow_weight[flow] if sender.flow_bits[flow] > _SHORT_FLOW_BITS else 0.0)
+        per_bit = larger(
+            per_bit, sender.flow_weight[flow] if sender.flow_bits[flow] > _SHORT_FLOW_BITS else 0.0
+        )
     for flow in range(sender.num_flows - 1):
-        head_start += (sender.flow_weight[flow] - per_bit) * sender.flow_bits[flow] if sender.flow_weight[flow] > per_bit else 0.0
+        head_start += (
+            (sender.flow_weight[flow] - per_bit) * sender.flow_bits[flow]
+            if sender.flow_weight[flow] > per_bit
+            else 0.0
+        )
     return head_start, per_bit
 
 
@@ -68,7 +91,7 @@ def _fit_to_user(band: Band, link: Link, sender: Sender) -> None:
 
 @inline
 def _discount_by_trust(band: Band, link: Link, sender: Sender, count: int) -> None:
-    """Under `goodput`: put each width's offset in `own.offset`, and in `own.slope` the most that can be expected.
+    """Under `goodput`: fill `own.offset`, and `own.slope` with the largest share that can be expected.
 
     A block further below the ceiling gets through more often, but x shrinks at least as it does at
     the user's best SNR.
@@ -76,7 +99,11 @@ def _discount_by_trust(band: Band, link: Link, sender: Sender, count: int) -> No
     own, trust, best_snr = band.own, sender.trust, highest_power_mw(sender, 1) * sender.best_gain
     for lane in range(0, len(TRUST_WIDTHS), LANES):
         snr = minimum(maximum(load(trust.offset, lane) * best_snr, 0.05), 1e30)
-        spread_db, per_x, most = DB_PER_OCTAVE / load(trust.spreads_per_octave, lane), 1.001 / log2_lanes(1.0 + snr), fill(0.0)
+        spread_db, per_x, most = (
+            DB_PER_OCTAVE / load(trust.spreads_per_octave, lane),
+            1.001 / log2_lanes(1.0 + snr),
+            fill(0.0),
+        )
         for step in range(len(_BACK_OFFS)):
             shrunk = log2_lanes(1.0 + snr * linear_lanes(spread_db * -_BACK_OFF_SPREADS[step])) * per_x + 1e-3
             most = maximum(most, shrunk * share_per_try(link.least_spreads + _BACK_OFF_SPREADS[step + 1]))
@@ -88,7 +115,7 @@ def _discount_by_trust(band: Band, link: Link, sender: Sender, count: int) -> No
 
 @kernel
 def bound_rows(band: Band, link: Link, sender: Sender, index: int) -> None:
-    """After `turn_to`, lower `best_worth` from this row on to what the floors under each row's noise allow."""
+    """After `turn_to`, lower `best_worth` from this row on to what the floors under the noise allow."""
     if not (band.has_parabolas or band.seeks_least_power):
         _fit_to_user(band, link, sender)
     own, regulariser = band.own, regulariser_of(band)
@@ -97,11 +124,20 @@ def bound_rows(band: Band, link: Link, sender: Sender, index: int) -> None:
         power_mw = minimum(sender.max_power_mw * load(link.envelope.per_width, first), sender.peak_mw)
         if band.seeks_least_power:
             mean_gain = sender.best_gain * (1.0 + 1e-6 - noise * load(link.envelope.per_width, first))
-            worth = power_ceilings(link, sender, width, load(link.envelope.least_threshold, first) / sender.offset, power_mw, mean_gain)
+            worth = power_ceilings(
+                link,
+                sender,
+                width,
+                load(link.envelope.least_threshold, first) / sender.offset,
+                power_mw,
+                mean_gain,
+            )
         else:
             noise = maximum(noise, width / (regulariser + power_mw * (sender.best_gain * ROUNDED_UP)))
             offset, least_x = load(own.offset, first), load(link.envelope.least_x, first)
             terms = load(own.base, first), load(own.slope, first), load(own.curve, first)
-            worth = parabola(terms[0], terms[1], terms[2], offset * width, 1.0 - offset * regulariser, noise, least_x)
+            worth = parabola(
+                terms[0], terms[1], terms[2], offset * width, 1.0 - offset * regulariser, noise, least_x
+            )
             worth = minimum(worth, load(own.most_worth, first))
         store(sender.best_worth, first, minimum(worth, load(sender.best_worth, first)))

@@ -62,5 +62,8 @@ def _make_room_for_uci(link: Link, plain: Rungs, uci_symbols: int, rungs: Rungs)
             if not likes:
                 break
             like, usable = lowest_bit(likes), usable | 1 << mcs
-            rungs.threshold[mcs], rungs.threshold_octaves[mcs] = plain.threshold[like], plain.threshold_octaves[like]
+            rungs.threshold[mcs], rungs.threshold_octaves[mcs] = (
+                plain.threshold[like],
+                plain.threshold_octaves[like],
+            )
     return usable

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import LANES, Lanes, bits, fill, load, maximum, store, where
+from scheduler_service.native.lanes import Lanes, bits, fill, load, maximum, store, where
 from scheduler_service.native.machine import larger, lowest_bit, smaller
 from scheduler_service.radio.ladder import Ladder, schemes_up_to
 from scheduler_service.radio.link import Link, power_left
@@ -61,7 +61,9 @@ def least_cost(power_w: Lanes) -> Lanes:
 
 
 @inline
-def power_ceilings(link: Link, sender: Sender, width: Lanes, snr: Lanes, limit_mw: Lanes, mean_gain: Lanes) -> Lanes:
+def power_ceilings(
+    link: Link, sender: Sender, width: Lanes, snr: Lanes, limit_mw: Lanes, mean_gain: Lanes
+) -> Lanes:
     """No range with at most this mean gain is worth more, for no equaliser beats the mean."""
     power_mw = _HOPEFUL * snr / maximum(mean_gain, 1e-37)
     cost = least_cost(maximum(power_mw * width, link.least_power_mw * _HOPEFUL) * 1e-3)

@@ -11,9 +11,9 @@ from scheduler_service.contract import limits
 from scheduler_service.contract.limits import IDEAL, LTE, MAX_LTE_RBS, MAX_RBS, NR, NUM_MODULATIONS
 from scheduler_service.contract.records import LinkSettings
 from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.lanes import LANES, load, padded, store
 from scheduler_service.native.lowering import bytes_of, copy_items
 from scheduler_service.native.machine import highest_bit, larger, load_word, lowest_bit, smaller
-from scheduler_service.native.lanes import LANES, load, padded, store
 from scheduler_service.native.structs import Floats, Ints, Vector, array, constant, struct
 from scheduler_service.radio import lte, nr
 from scheduler_service.radio.units import DB_PER_OCTAVE, linear, log2_lanes
@@ -158,7 +158,10 @@ def _build_rungs(link: Link, rungs: Rungs, width: int) -> None:
         rungs.tbs_bits[scheme] = tbs_bits
         if width == 1 or (settings.model == LTE and not settings.num_thresholds):
             threshold_db = _threshold_db(settings, scheme, width)
-            rungs.threshold[scheme], rungs.threshold_octaves[scheme] = linear(threshold_db), threshold_db / DB_PER_OCTAVE
+            rungs.threshold[scheme], rungs.threshold_octaves[scheme] = (
+                linear(threshold_db),
+                threshold_db / DB_PER_OCTAVE,
+            )
         else:
             rungs.threshold[scheme] = narrowest.threshold[scheme]
             rungs.threshold_octaves[scheme] = narrowest.threshold_octaves[scheme]
@@ -167,7 +170,7 @@ def _build_rungs(link: Link, rungs: Rungs, width: int) -> None:
 
 @inline
 def _fit_envelope(link: Link, index: int) -> None:
-    """A parabola through the lowest and the highest usable scheme and nearest the rest, then lifted over all."""
+    """A parabola through the lowest and highest usable scheme and near the rest, then lifted over all."""
     rungs, envelope, xs = link.rungs[index], link.envelope, link.x
     for first in range(0, MAX_SCHEMES, LANES):
         store(xs, first, log2_lanes(1.0 + load(rungs.threshold, first)) - 1e-4)
@@ -185,8 +188,12 @@ def _fit_envelope(link: Link, index: int) -> None:
     slope, base = chord - curve * (xs[high] + xs[low]), -1e30
     for scheme in range(low, high + 1):
         if rungs.usable >> scheme & 1:
-            base = larger(base, rungs.tbs_bits[scheme] - link.header_bits - xs[scheme] * (slope + xs[scheme] * curve))
-    envelope.most_bits[index] = math.inf if link.is_shannon else larger(rungs.tbs_bits[high] - link.header_bits, 0.0)
+            base = larger(
+                base, rungs.tbs_bits[scheme] - link.header_bits - xs[scheme] * (slope + xs[scheme] * curve)
+            )
+    envelope.most_bits[index] = (
+        math.inf if link.is_shannon else larger(rungs.tbs_bits[high] - link.header_bits, 0.0)
+    )
     if link.is_shannon:
         base, slope, curve = 0.0, RB_BANDWIDTH_HZ * rungs.width * link.tti_s, 0.0
     envelope.base[index], envelope.slope[index], envelope.curve[index] = base, slope, curve

@@ -24,7 +24,9 @@ def _table(name: str, header_rows: int) -> Array:
 
 def _default_snr_db() -> Array:
     """By srs, width and MCS. The file has a column for each measured width; the others lie between by log."""
-    widths = np.loadtxt(Path(__file__).with_name("lte_snr.csv"), delimiter=",", max_rows=1, usecols=range(2, 10))
+    widths = np.loadtxt(
+        Path(__file__).with_name("lte_snr.csv"), delimiter=",", max_rows=1, usecols=range(2, 10)
+    )
     every_width = np.log(np.arange(MAX_LTE_RBS + 1).clip(1))
     rows = [np.interp(every_width, np.log(widths), row[2:]) for row in _table("lte_snr.csv", 1)]
     return np.reshape(rows, (2, NUM_LTE_MCS, -1)).transpose(0, 2, 1)

@@ -51,14 +51,25 @@ def turn_to(band: Band) -> None:
 @inline
 def noise_error(band: Band, width: int) -> float:
     """After `scan_row`, the most by which float32 can have moved a range's noise."""
-    return band.noise_before[_FIRST_SUM + band.num_rbs] * (1.2e-6 + 8e-9 * width) + 2e-7 * width * band.seeks_least_power
+    return (
+        band.noise_before[_FIRST_SUM + band.num_rbs] * (1.2e-6 + 8e-9 * width)
+        + 2e-7 * width * band.seeks_least_power
+    )
 
 
 @inline
 def sums_for(band: Band, sender: Sender, width: int) -> Floats:
     """The noise before each RB boundary, at this width's power."""
-    is_peak_limited = sender.peak_mw * width <= sender.max_power_mw  # mostly so, and then nothing waits for a division
-    power_mw = 1.0 if band.seeks_least_power else sender.peak_mw if is_peak_limited else highest_power_mw(sender, width)
+    is_peak_limited = (
+        sender.peak_mw * width <= sender.max_power_mw
+    )  # mostly so, and then nothing waits for a division
+    power_mw = (
+        1.0
+        if band.seeks_least_power
+        else sender.peak_mw
+        if is_peak_limited
+        else highest_power_mw(sender, width)
+    )
     if power_mw != band.summed_power_mw:
         _sum_noise(band, sender, power_mw)
     return band.noise_before[_FIRST_SUM:]
@@ -93,7 +104,7 @@ def _sum_noise(band: Band, sender: Sender, power_mw: float) -> None:
 
 @kernel
 def pass_on_floor(band: Band, link: Link, sender: Sender, index: int, last: int) -> None:
-    """To the rows up to `last`. A wider range holds several of this row, and narrower ones in what is left."""
+    """To the rows up to `last`. A wider range holds several of this row, and narrower ones in the rest."""
     part = link.index_of[larger(link.rungs[index].width >> 2, 1)]
     width, part_width = link.rungs[index].width, link.rungs[part].width
     noise, part_noise = sender.least_noise[index] * _ROUNDED_DOWN, sender.least_noise[part] * _ROUNDED_DOWN
@@ -101,7 +112,11 @@ def pass_on_floor(band: Band, link: Link, sender: Sender, index: int, last: int)
         wider = load(link.envelope.width, first)
         count = rounded(wider * (1 / width) + (0.5 / width - 0.5))
         parts = rounded((wider - count * width) * (1 / part_width) + (0.5 / part_width - 0.5))
-        store(sender.least_noise, first, maximum(count * noise + parts * part_noise, load(sender.least_noise, first)))
+        store(
+            sender.least_noise,
+            first,
+            maximum(count * noise + parts * part_noise, load(sender.least_noise, first)),
+        )
 
 
 @inline

@@ -22,7 +22,9 @@ def _column(name: str) -> Array:
     columns: dict[str, list[float]] = {}
     for row in csv.DictReader(Path(__file__).with_name("nr_mcs.csv").read_text().splitlines()):
         columns.setdefault(row["table"], []).append(float(row[name]))
-    return np.array([[columns[each], columns.get(f"{each}_pi2bpsk", columns[each])] for each in get_args(McsTable)])
+    return np.array(
+        [[columns[each], columns.get(f"{each}_pi2bpsk", columns[each])] for each in get_args(McsTable)]
+    )
 
 
 BITS_PER_SYMBOL = constant(_column("modulation_order"), np.int8)
@@ -34,7 +36,9 @@ MPR_DB = ((0, 0, 1, 2.5, 4.5), (0.5, 1, 2, 2.5, 4.5))
 
 # TS 38.214 Table 5.1.3.2-1: by bytes, the least size that holds them.
 _SMALL_SIZES = np.loadtxt(Path(__file__).with_name("nr_tbs_small.csv"), int, delimiter=",", skiprows=1)[:, 1]
-_SMALL_TBS_BITS = constant(_SMALL_SIZES[_SMALL_SIZES.searchsorted(range(0, _LARGEST_SMALL_BITS + 1, 8))], np.int16)
+_SMALL_TBS_BITS = constant(
+    _SMALL_SIZES[_SMALL_SIZES.searchsorted(range(0, _LARGEST_SMALL_BITS + 1, 8))], np.int16
+)
 
 
 @kernel
@@ -47,7 +51,9 @@ def block_size(elements: int, bits_per_symbol: int, code_rate: int) -> tuple[int
         return _SMALL_TBS_BITS[whole_bits >> shift << shift >> 3], 16
     scaled_bits -= _CRC_BITS * _RATE_UNIT
     shift = highest_bit(scaled_bits // _RATE_UNIT) - 5
-    rounded_bits = larger(3840, ((scaled_bits >> shift) + _RATE_UNIT // 2) // _RATE_UNIT << shift)  # halves go up
+    rounded_bits = larger(
+        3840, ((scaled_bits >> shift) + _RATE_UNIT // 2) // _RATE_UNIT << shift
+    )  # halves go up
     with_crc, blocks = rounded_bits + _CRC_BITS, 1
     if 4 * code_rate <= _RATE_UNIT:
         blocks = (with_crc + 3815) // 3816

@@ -44,7 +44,9 @@ def worth_of(band: Band, link: Link, sender: Sender, start: int, width: int) -> 
 
 
 @kernel
-def ceiling_of(band: Band, link: Link, sender: Sender, index: int, least_noise: float, best_gain: float) -> float:
+def ceiling_of(
+    band: Band, link: Link, sender: Sender, index: int, least_noise: float, best_gain: float
+) -> float:
     """No range of a row that has at least this noise, and no gain above this, is worth more."""
     ladder = hopeful_ladder(link, sender, index)
     width = ladder.rungs.width
@@ -73,11 +75,18 @@ def narrowest_range(band: Band, link: Link, sender: Sender, free_run: Floats) ->
         if ceiling_of(band, link, sender, index, sender.least_noise[index], sender.best_gain) == FORBIDDEN:
             noise.pass_on_floor(band, link, sender, index, link.index_of[band.num_rbs])
             continue
-        hopeless_noise, error, ladder = 1e29, noise.noise_error(band, width), ladder_of(band, link, sender, index)
+        hopeless_noise, error, ladder = (
+            1e29,
+            noise.noise_error(band, width),
+            ladder_of(band, link, sender, index),
+        )
         for start in range(band.num_rbs - width + 1):
             if free_run[start] < width or band.noise[start] >= hopeless_noise:
                 continue
-            if ceiling_of(band, link, sender, index, band.noise[start] - error, sender.best_gain) == FORBIDDEN:
+            if (
+                ceiling_of(band, link, sender, index, band.noise[start] - error, sender.best_gain)
+                == FORBIDDEN
+            ):
                 hopeless_noise = band.noise[start]
                 continue
             worth = worth_on(band, link, sender, ladder, start)

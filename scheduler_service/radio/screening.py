@@ -3,7 +3,7 @@
 Each test is dearer and sharper than the one before:
 
 1. a row's ceiling, from the noise of narrower rows, against its cheapest range;
-2. after a scan of the row's noise, the exact worth at its best SNR;
+2. after a scan of the row's noise, the step of the stairs that its best range reaches;
 3. each range's place on the stairs below that, against its own price;
 4. where the stairs leave a doubt, the exact worth of the range.
 """
@@ -13,16 +13,27 @@ import math
 import numpy as np
 
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import LANES, bits, fill, lane_numbers, largest, load, maximum, minimum, smallest, store, where
+from scheduler_service.native.lanes import (
+    LANES,
+    fill,
+    lane_numbers,
+    largest,
+    load,
+    maximum,
+    minimum,
+    smallest,
+    store,
+    where,
+)
 from scheduler_service.native.machine import highest_bit, lowest_bit, smaller
 from scheduler_service.radio import noise
-from scheduler_service.radio.envelope import ROUNDED_UP, TINY, bound_rows, line_over_flows
+from scheduler_service.radio.envelope import ROUNDED_UP, TINY, bound_rows
 from scheduler_service.radio.ladder import Ladder, hopeful_ladder, ladder_of
 from scheduler_service.radio.least_power import aim_of, find_powers, power_ceilings, power_worth
 from scheduler_service.radio.link import Link, least_power_left
-from scheduler_service.radio.ranges import ceiling_of, worth_of
+from scheduler_service.radio.ranges import worth_of
 from scheduler_service.radio.sender import Band, Sender, highest_power_mw
-from scheduler_service.radio.snr import QUICK_ERROR, WORTH_LENIENCE
+from scheduler_service.radio.snr import WORTH_LENIENCE
 from scheduler_service.radio.stairs import climb, lay_grid, lay_schemes, steps_from, sure_worth
 from scheduler_service.radio.units import log2_lanes
 from scheduler_service.radio.worth import load_at, load_of_range
@@ -32,17 +43,22 @@ from scheduler_service.solver.screen import Screen
 
 _FLOAT32_UP = 1 + 2.0**-22
 _NO_END = 1e9
-_TELLING_WIDTH, _TELLING_RISE = 6, 1.15  # a row from which a floor that rose this much is passed on
+_TELLING_WIDTH, _TELLING_RISE = 12, 1.2  # a row from which a floor that rose this much is passed on
 
 
 @kernel
 def seed_user(band: Band, link: Link, sender: Sender, found: Screen, index: int) -> None:
     """Learn the surplus of one row's most hopeful range, so that fewer others pass."""
     width, ladder = link.rungs[index].width, hopeful_ladder(link, sender, index)
-    if sender.best_worth[index] - found.cheapest[index] > found.need and _hope(band, link, sender, ladder, found, index):
+    if sender.best_worth[index] - found.cheapest[index] > found.need and _hope(
+        band, link, sender, ladder, found, index
+    ):
         start = screen.most_hopeful(found, band.num_rbs - width + 1)
         if found.hope[start] > found.need:
-            screen.note_surplus(found, screen.surplus_of(found, start, start + width, worth_of(band, link, sender, start, width)))
+            screen.note_surplus(
+                found,
+                screen.surplus_of(found, start, start + width, worth_of(band, link, sender, start, width)),
+            )
 
 
 @kernel
@@ -50,26 +66,32 @@ def screen_user(band: Band, link: Link, sender: Sender, found: Screen) -> None:
     """After `open_user` and `turn_to`, go through the user's rows."""
     has_enough, count = False, link.index_of[band.num_rbs] + 1
     for first in range(0, count, LANES):
-        rows = screen.rows_that_may_pay(found, sender.best_worth, first) & (1 << smaller(count - first, LANES)) - 1
+        rows = (
+            screen.rows_that_may_pay(found, sender.best_worth, first)
+            & (1 << smaller(count - first, LANES)) - 1
+        )
         while rows:
             index, rows = first + lowest_bit(rows), rows & rows - 1
             if not screen.may_pay(found, index, sender.best_worth[index]):
                 continue
             if has_enough and not _is_any_wanting(band, link, sender, found, index):
                 return
-            ladder = ladder_of(band, link, sender, index) if sender.uci_symbols else hopeful_ladder(link, sender, index)
+            ladder = (
+                ladder_of(band, link, sender, index)
+                if sender.uci_symbols
+                else hopeful_ladder(link, sender, index)
+            )
             width, known_noise, known_size = ladder.rungs.width, sender.least_noise[index], found.size
-            found.n[1] += 1
             if _hope(band, link, sender, ladder, found, index):
-                found.n[2] += 1
                 _offer_row(band, link, sender, ladder, found, has_enough)
                 if sender.best_worth[index] >= sender.most_worth:
                     has_enough = _note_enough(band, sender, found, known_size, has_enough)
                 screen.close_row(found)
-            elif width >= found.t[0] and not screen.may_pay(found, index, sender.best_worth[index]) and sender.least_noise[index] > found.t[1] * known_noise:
+                continue
+            is_telling = width >= _TELLING_WIDTH and sender.least_noise[index] > _TELLING_RISE * known_noise
+            if is_telling and not screen.may_pay(found, index, sender.best_worth[index]):
                 noise.pass_on_floor(band, link, sender, index, count - 1)
                 bound_rows(band, link, sender, index + 1)
-                found.n[3] += 1
 
 
 @inline
@@ -91,11 +113,15 @@ def _hope(band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen,
     reached = stairs.steps & steps_from(stairs.most_noise, least_noise)
     sender.best_worth[index] = stairs.ceiling[highest_bit(reached)] if reached else FORBIDDEN
     paying &= reached
-    return screen.is_any_within_reach(found, climb(band, width, paying, screen.costs_of(found, index), found.hope))
+    return screen.is_any_within_reach(
+        found, climb(band, width, paying, screen.costs_of(found, index), found.hope)
+    )
 
 
 @kernel
-def _hope_for_power(band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen, index: int) -> None:
+def _hope_for_power(
+    band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen, index: int
+) -> None:
     aim, costs, ceiling = aim_of(link, sender, ladder), screen.costs_of(found, index), fill(FORBIDDEN)
     per_noise, power_mw = sender.best_gain / aim.width, fill(highest_power_mw(sender, aim.width))
     gain_without_noise = sender.best_gain + per_noise * noise.noise_error(band, aim.width)
@@ -108,24 +134,36 @@ def _hope_for_power(band: Band, link: Link, sender: Sender, ladder: Ladder, foun
 
 
 @kernel
-def _hope_for_shannon(band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen, index: int) -> bool:
+def _hope_for_shannon(
+    band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen, index: int
+) -> bool:
     """Shannon's rate has no steps, and is its own smooth ceiling."""
     width, head_start, per_bit = ladder.rungs.width, sender.head_start, sender.per_bit
     best_snr = noise.snr_ceiling(band, sender, width, sender.least_noise[index])
-    sender.best_worth[index] = load_at(link, sender, ladder, best_snr, WORTH_LENIENCE).worth * _FLOAT32_UP + TINY
+    sender.best_worth[index] = (
+        load_at(link, sender, ladder, best_snr, WORTH_LENIENCE).worth * _FLOAT32_UP + TINY
+    )
     if not screen.may_pay(found, index, sender.best_worth[index]):
         return False
     per_octave, error = per_bit * link.envelope.slope[index] * ROUNDED_UP, noise.noise_error(band, width)
-    costs, top, lacking = screen.costs_of(found, index), sender.best_worth[index], 1 - noise.regulariser_of(band)
+    costs, top, lacking = (
+        screen.costs_of(found, index),
+        sender.best_worth[index],
+        1 - noise.regulariser_of(band),
+    )
     for start in range(0, band.num_rbs - width + 1, LANES):
-        octaves = log2_lanes(width / minimum(maximum(load(band.noise, start) - error, 1e-30), 1e6) + lacking) + 2e-5
+        octaves = (
+            log2_lanes(width / minimum(maximum(load(band.noise, start) - error, 1e-30), 1e6) + lacking) + 2e-5
+        )
         worth = minimum(octaves * per_octave + (head_start * ROUNDED_UP + TINY), top)
         store(found.hope, start, worth - load(costs, start))
     return True
 
 
 @inline
-def _offer_row(band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen, has_enough: bool) -> None:
+def _offer_row(
+    band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen, has_enough: bool
+) -> None:
     width = ladder.rungs.width
     num_starts = band.num_rbs - width + 1
     for start in range(0, num_starts if has_enough else 0, LANES):
@@ -142,11 +180,13 @@ def _offer_row(band: Band, link: Link, sender: Sender, ladder: Ladder, found: Sc
 
 @inline
 def _offer_rates(band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen) -> None:
-    """Where the row's power is every range's, a range that is clear of its step's edge has that step's worth."""
+    """Where the row's power is every range's, the stairs give most worths."""
     width = ladder.rungs.width
     is_rows_power = sender.peak_mw <= sender.lowest_peak_mw and not link.has_mpr
     if not is_rows_power:
-        is_rows_power = highest_power_mw(sender, width) <= smaller(sender.lowest_peak_mw, sender.max_power_mw * least_power_left(link) / width)
+        is_rows_power = highest_power_mw(sender, width) <= smaller(
+            sender.lowest_peak_mw, sender.max_power_mw * least_power_left(link) / width
+        )
     is_telling = is_rows_power and not (band.is_zero_forcing or link.is_shannon)
     for word in range(found.num_words):
         picks = found.picks[word]
@@ -155,8 +195,6 @@ def _offer_rates(band: Band, link: Link, sender: Sender, ladder: Ladder, found: 
             worth = sure_worth(band, link, sender, ladder, start) if is_telling else np.nan
             if math.isnan(worth):
                 worth = load_of_range(band, link, sender, ladder, start, False).worth
-                found.n[5] += 1
-            found.n[4] += 1
             screen.offer(found, start, width, worth)
 
 
@@ -169,7 +207,6 @@ def _offer_powers(band: Band, link: Link, sender: Sender, ladder: Ladder, found:
             find_powers(band, sender, aim, first, picks)
         while picks:
             start, picks = first + lowest_bit(picks), picks & picks - 1
-            found.n[4] += 1
             screen.offer(found, start, aim.width, power_worth(band, link, sender, aim, start))
 
 

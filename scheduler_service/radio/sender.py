@@ -60,7 +60,9 @@ class Band:
 class Trust:
     """Under `goodput`, how the SNR at use lies about the predicted one, for each of `TRUST_WIDTHS`."""
 
-    offset: Floats = array(np.float32, len(TRUST_WIDTHS))  # the SNR times this is missed in `max_bler` of uses
+    offset: Floats = array(
+        np.float32, len(TRUST_WIDTHS)
+    )  # the SNR times this is missed in `max_bler` of uses
     bias_octaves: Floats = array(np.float32, len(TRUST_WIDTHS))
     spreads_per_octave: Floats = array(np.float32, len(TRUST_WIDTHS))
 

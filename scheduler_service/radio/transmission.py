@@ -52,14 +52,22 @@ def send_new(band: Band, link: Link, sender: Sender, grant: Grant) -> Sent:
         larger_blocks = ladder.usable & ~schemes_up_to(ladder.rungs.tbs_bits, ladder.rungs.tbs_bits[scheme])
         is_wanting = bits < sender.room_bits and larger_blocks != 0
         if link.settings.power_margin_db < np.inf:
-            wanted_snr = ladder.rungs.threshold[scheme] * linear(link.settings.power_margin_db) / ladder.offset
-            lowered_mw = larger(exact_power_mw(band, start, width, wanted_snr, power_mw), link.least_power_mw / width)
+            wanted_snr = (
+                ladder.rungs.threshold[scheme] * linear(link.settings.power_margin_db) / ladder.offset
+            )
+            lowered_mw = larger(
+                exact_power_mw(band, start, width, wanted_snr, power_mw), link.least_power_mw / width
+            )
             power_mw = smaller(power_mw, lowered_mw)
     if link.is_goodput:
         load_exact_gains(band, sender, start, width, True)
     snr = _describe(band, link, grant, scheme, power_mw)
     grant.rate_bps, grant.expected_rate_bps = bits * (1 / link.tti_s), bits * share * (1 / link.tti_s)
-    spare_db = 0.0 if is_wanting or link.is_shannon else decibels(snr * ladder.offset / ladder.rungs.threshold[scheme])
+    spare_db = (
+        0.0
+        if is_wanting or link.is_shannon
+        else decibels(snr * ladder.offset / ladder.rungs.threshold[scheme])
+    )
     return Sent(worth, bits, spare_db, failure_chance(share))
 
 

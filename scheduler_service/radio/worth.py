@@ -22,8 +22,15 @@ NO_SCHEME = -1
 
 # Under `goodput` a first try fails with the chance 1 / (1 + exp(LOGISTIC_SLOPE * margin / spread)).
 _MOST_SPREADS, _STEPS_PER_SPREAD = 8, 32
-_FAILURE = 1 / (1 + np.exp(LOGISTIC_SLOPE * np.linspace(-_MOST_SPREADS, _MOST_SPREADS, 2 * _MOST_SPREADS * _STEPS_PER_SPREAD + 1)))
-_PER_TRY = 1 / (1 + _FAILURE + _FAILURE**2 / 2)  # with incremental redundancy a second try fails half as often
+_FAILURE = 1 / (
+    1
+    + np.exp(
+        LOGISTIC_SLOPE * np.linspace(-_MOST_SPREADS, _MOST_SPREADS, 2 * _MOST_SPREADS * _STEPS_PER_SPREAD + 1)
+    )
+)
+_PER_TRY = 1 / (
+    1 + _FAILURE + _FAILURE**2 / 2
+)  # with incremental redundancy a second try fails half as often
 _SHARE_PER_TRY = constant([*_PER_TRY[:-1], 1, 1], np.float32)
 _GRID_BITS = 2  # the SNR is rounded down to 4 steps in each octave, so that worths come in steps too
 _GRID_OCTAVES = constant(np.log2(1 + np.arange(1 << _GRID_BITS) / (1 << _GRID_BITS)), float)
@@ -53,14 +60,19 @@ def worth_of_bits(sender: Sender, bits: float) -> float:
 
 @inline
 def load_at(link: Link, sender: Sender, ladder: Ladder, snr: float, lenience: float) -> Load:
-    """Of the schemes that this SNR reaches, the lowest that carries the most, or under `goodput` the one worth most."""
+    """The lowest scheme that carries the most at this SNR, or under `goodput` the one worth most."""
     if link.is_goodput:
         return _expected_load(link, sender, ladder, snr, lenience)
     reached = schemes_up_to(ladder.rungs.threshold, snr * (ladder.offset * lenience)) & ladder.usable
     if link.is_shannon and reached:
-        bits = smaller(RB_BANDWIDTH_HZ / math.log(2) * ladder.rungs.width * link.tti_s * math.log1p(snr), sender.room_bits)
+        bits = smaller(
+            RB_BANDWIDTH_HZ / math.log(2) * ladder.rungs.width * link.tti_s * math.log1p(snr),
+            sender.room_bits,
+        )
         return Load(worth_of_bits(sender, bits), highest_bit(reached), bits, 1.0, snr)
-    return load_of_scheme(link, sender, ladder, highest_bit(needed_schemes(link, sender, ladder, reached)), lenience)
+    return load_of_scheme(
+        link, sender, ladder, highest_bit(needed_schemes(link, sender, ladder, reached)), lenience
+    )
 
 
 @inline
@@ -78,7 +90,13 @@ def load_of_scheme(link: Link, sender: Sender, ladder: Ladder, scheme: int, leni
     if scheme == NO_SCHEME:
         return Load(FORBIDDEN, NO_SCHEME, 0.0, 1.0, 0.0)
     bits = smaller(ladder.rungs.tbs_bits[scheme] - link.header_bits, sender.room_bits)
-    return Load(worth_of_bits(sender, bits), scheme, bits, 1.0, ladder.rungs.threshold[scheme] * (1 / (ladder.offset * lenience)))
+    return Load(
+        worth_of_bits(sender, bits),
+        scheme,
+        bits,
+        1.0,
+        ladder.rungs.threshold[scheme] * (1 / (ladder.offset * lenience)),
+    )
 
 
 @kernel
@@ -86,16 +104,28 @@ def _expected_load(link: Link, sender: Sender, ladder: Ladder, snr: float, lenie
     rungs, trusted_as = ladder.rungs, TRUST_OF_WIDTH[ladder.rungs.width]
     step = pattern_of(snr * lenience) >> 52 - _GRID_BITS
     snr = float_of(step << 52 - _GRID_BITS)
-    octaves = (step >> _GRID_BITS) - 1023 + _GRID_OCTAVES[step & (1 << _GRID_BITS) - 1] + sender.trust.bias_octaves[trusted_as]
-    reached = needed_schemes(link, sender, ladder, schemes_up_to(rungs.threshold, snr * ladder.offset) & ladder.usable)
+    octaves = (
+        (step >> _GRID_BITS)
+        - 1023
+        + _GRID_OCTAVES[step & (1 << _GRID_BITS) - 1]
+        + sender.trust.bias_octaves[trusted_as]
+    )
+    reached = needed_schemes(
+        link, sender, ladder, schemes_up_to(rungs.threshold, snr * ladder.offset) & ladder.usable
+    )
     best = Load(FORBIDDEN, NO_SCHEME, 0.0, 1.0, 0.0)
     while reached:
         scheme = highest_bit(reached)
-        bits, reached = smaller(rungs.tbs_bits[scheme] - link.header_bits, sender.room_bits), reached ^ 1 << scheme
+        bits, reached = (
+            smaller(rungs.tbs_bits[scheme] - link.header_bits, sender.room_bits),
+            reached ^ 1 << scheme,
+        )
         worth = worth_of_bits(sender, bits)
         if worth < best.worth:
             break
-        share = share_per_try((octaves - rungs.threshold_octaves[scheme]) * sender.trust.spreads_per_octave[trusted_as])
+        share = share_per_try(
+            (octaves - rungs.threshold_octaves[scheme]) * sender.trust.spreads_per_octave[trusted_as]
+        )
         if worth * share >= best.worth:
             best = Load(worth * share, scheme, bits, share, snr / lenience)
     return best
@@ -127,11 +157,20 @@ def load_of_range(band: Band, link: Link, sender: Sender, ladder: Ladder, start:
     while left:
         modulation = link.modulation[lowest_bit(left)]
         schemes = left & link.schemes_of[modulation] if link.has_mpr else left
-        power_mw = most_power_mw(sender, start, width, power_left(link, band.num_rbs, start, width, modulation))
-        if not schemes_up_to(ladder.rungs.threshold, snr * ladder.offset * GRANT_LENIENCE) & left and last_power_mw:
+        power_mw = most_power_mw(
+            sender, start, width, power_left(link, band.num_rbs, start, width, modulation)
+        )
+        if (
+            not schemes_up_to(ladder.rungs.threshold, snr * ladder.offset * GRANT_LENIENCE) & left
+            and last_power_mw
+        ):
             break  # the higher modulations have no more power
         if power_mw != last_power_mw:
-            snr = exact_snr(band, start, width, power_mw)[0] if is_final else quick_snr(band, sender, start, width, power_mw)
+            snr = (
+                exact_snr(band, start, width, power_mw)[0]
+                if is_final
+                else quick_snr(band, sender, start, width, power_mw)
+            )
         part, left, last_power_mw = Ladder(ladder.rungs, schemes, ladder.offset), left ^ schemes, power_mw
         load = load_at(link, sender, part, snr, GRANT_LENIENCE if is_final else WORTH_LENIENCE)
         if load.worth > best.worth or (load.worth == best.worth and load.bits > best.bits):

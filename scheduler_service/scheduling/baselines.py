@@ -4,6 +4,7 @@ import math
 
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.machine import larger, smaller
+from scheduler_service.radio import noise
 from scheduler_service.radio.ladder import ladder_of
 from scheduler_service.radio.ranges import Range, best_inside, ceiling_of, worth_of, worth_on
 from scheduler_service.radio.sender import best_rb, most_power_mw
@@ -28,7 +29,9 @@ def round_robin(work: Work, turn_of_first: int) -> None:
         share = larger(rbs_left // smaller(users_left, grants_left), problem.narrowest[user])
         share = smaller(share, int(problem.free_run[rb]))
         if work.band.seeks_least_power:
-            found = best_inside(work.band, link_of(work), contender(work, user), rb, rb + share, Range(0, 0, FORBIDDEN))
+            found = best_inside(
+                work.band, link_of(work), contender(work, user), rb, rb + share, Range(0, 0, FORBIDDEN)
+            )
         else:
             found = _useful_range(work, user, rb, share)
             share = found.width  # what a user cannot use passes to the next
@@ -66,7 +69,13 @@ def _grant_one_if_empty(work: Work) -> None:
         if best_user < 0 or worth + problem.bonus[user] > best + problem.bonus[best_user]:
             best_user, best = user, worth
     if best_user >= 0:
-        grant(work.solver.trial, best_user, work.roll.narrowest_start[best_user], problem.narrowest[best_user], best)
+        grant(
+            work.solver.trial,
+            best_user,
+            work.roll.narrowest_start[best_user],
+            problem.narrowest[best_user],
+            best,
+        )
 
 
 @kernel
@@ -88,34 +97,59 @@ def grow_ranges(work: Work, rides_peaks: bool) -> None:
         mover = _best_mover(work, grants_left)
         if mover < 0:
             break
-        start, width, grants_left = scratch.move_start[mover], scratch.move_width[mover], grants_left - (trial.width[mover] == 0)
+        start, width, grants_left = (
+            scratch.move_start[mover],
+            scratch.move_width[mover],
+            grants_left - (trial.width[mover] == 0),
+        )
         grant(trial, mover, start, width, scratch.move_worth[mover])
         scratch.owner[start : start + width] = _TAKEN
     for user in range(problem.num_users if rides_peaks else 0):
         first, end = trial.start[user], trial.start[user] + trial.width[user]
-        found = best_inside(work.band, link_of(work), contender(work, user), first, end, Range(0, 0, FORBIDDEN))
+        found = best_inside(
+            work.band, link_of(work), contender(work, user), first, end, Range(0, 0, FORBIDDEN)
+        )
         grant(trial, user, found.start, found.width, found.worth)
     _grant_one_if_empty(work)
 
 
 @inline
 def _plan(work: Work, user: int, start: int, width: int, worth: float) -> None:
-    work.scratch.move_start[user], work.scratch.move_width[user], work.scratch.move_worth[user] = start, width, worth
+    work.scratch.move_start[user], work.scratch.move_width[user], work.scratch.move_worth[user] = (
+        start,
+        width,
+        worth,
+    )
 
 
 @inline
 def _plan_greedy_move(work: Work, user: int) -> None:
-    """Wong, Oteri and McCoy: widen to the next legal width, or open at the narrowest that can still be granted."""
-    problem, trial, link, sender = work.solver.problem, work.solver.trial, link_of(work), contender(work, user)
+    """Wong, Oteri and McCoy: widen to the next legal width, or open at the narrowest that is grantable."""
+    problem, trial, link, sender = (
+        work.solver.problem,
+        work.solver.trial,
+        link_of(work),
+        contender(work, user),
+    )
     own_start, own_width, held = trial.start[user], trial.width[user], trial.utility[user]
     work.scratch.move_gain[user], best = 0.0, held
     for index in range(link.index_of[own_width] + 1 if own_width else 0, problem.num_widths):
         width, room, ladder = problem.widths[index], 0, ladder_of(work.band, link, sender, index)
-        first, end = (larger(0, own_start + own_width - width), own_start + width) if own_width else (0, problem.num_rbs)
+        first, end = (
+            (larger(0, own_start + own_width - width), own_start + width)
+            if own_width
+            else (0, problem.num_rbs)
+        )
         ceiling = ceiling_of(work.band, link, sender, index, sender.least_noise[index], sender.best_gain)
         for rb in range(first, smaller(end, problem.num_rbs)):
-            room = room + 1 if work.scratch.owner[rb] == _FREE or own_start <= rb < own_start + own_width else 0
-            worth = worth_on(work.band, link, sender, ladder, rb + 1 - width) if room >= width and best < ceiling else best
+            room = (
+                room + 1 if work.scratch.owner[rb] == _FREE or own_start <= rb < own_start + own_width else 0
+            )
+            worth = (
+                worth_on(work.band, link, sender, ladder, rb + 1 - width)
+                if room >= width and best < ceiling
+                else best
+            )
             if worth > best:
                 best = worth
                 _plan(work, user, rb + 1 - width, width, worth)
@@ -143,17 +177,36 @@ def _rate_each_rb(work: Work, user: int, share: int) -> None:
         worth = larger(worth_of(work.band, link_of(work), sender, start, width), 0.0) / width
     for rb in range(work.band.num_rbs):
         metric[rb] *= worth / math.log1p(best_snr)
+    work.scratch.best_worth[user] = _best_worth(work, user)
+
+
+@inline
+def _best_worth(work: Work, user: int) -> float:
+    """Very nearly the most that any range is worth to the user."""
+    link, sender, best = link_of(work), contender(work, user), FORBIDDEN
+    noise.turn_to(work.band)
+    for index in range(work.solver.problem.num_widths - 1, -1, -1):
+        if ceiling_of(work.band, link, sender, index, sender.least_noise[index], sender.best_gain) > best:
+            noise.scan_row(work.band, sender, index, link.rungs[index].width)
+            best = larger(
+                best, ceiling_of(work.band, link, sender, index, sender.least_noise[index], sender.best_gain)
+            )
+    return best - 1e-4 * abs(best)
 
 
 @inline
 def _plan_next_peak(work: Work, user: int, share: int) -> None:
-    """Lee et al.: the best RB that keeps the range adjacent, until it carries the buffer or meets the target."""
+    """Lee et al.: the best RB that keeps the range adjacent, until none is better or the target is met."""
     trial, scratch, sender = work.solver.trial, work.scratch, contender(work, user)
     own_start, own_width, scratch.move_gain[user] = trial.start[user], trial.width[user], 0.0
     held = worth_of(work.band, link_of(work), sender, own_start, own_width) if own_width else FORBIDDEN
-    if held >= sender.most_worth or (work.band.seeks_least_power and own_width >= share and held > FORBIDDEN):
+    if held >= scratch.best_worth[user] or (
+        work.band.seeks_least_power and own_width >= share and held > FORBIDDEN
+    ):
         return
-    first, end = (larger(own_start - 1, 0), own_start + own_width + 1) if own_width else (0, work.band.num_rbs)
+    first, end = (
+        (larger(own_start - 1, 0), own_start + own_width + 1) if own_width else (0, work.band.num_rbs)
+    )
     for rb in range(first, smaller(end, work.band.num_rbs)):
         if scratch.owner[rb] == _FREE and scratch.peak_metric[user][rb] > scratch.move_gain[user]:
             scratch.move_gain[user] = scratch.peak_metric[user][rb]

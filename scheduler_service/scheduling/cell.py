@@ -1,15 +1,12 @@
 """One cell: its memory, and the Python around a TTI's kernel."""
 
-import json
+import json.encoder
 import logging
-import math
-from typing import NamedTuple
 
 from scheduler_service.contract import limits
 from scheduler_service.contract.careful_reader import read_carefully
-from scheduler_service.contract.limits import MAX_BODY_BYTES, OPTIMAL_GAP
+from scheduler_service.contract.limits import MAX_BODY_BYTES
 from scheduler_service.contract.rules import error_of
-from scheduler_service.native.machine import now_ns
 from scheduler_service.native.program import KernelError
 from scheduler_service.native.structs import address_of, view
 from scheduler_service.policy.memory import Memory
@@ -27,16 +24,26 @@ class Cell:
     def __init__(self, cell_id: str) -> None:
         self.cell_id = cell_id
         self.memory = Memory()
+        self.memory.may_borrow = True
         self.room = Room(self.memory)
         self.solver_errors = 0
-        self._opening = b'{"cell_id":' + json.dumps(cell_id).encode()
+        self._opening = b'{"cell_id":' + json.encoder.encode_basestring_ascii(cell_id).encode()
         self._address = address_of(self.memory)
 
     def schedule(self, body: bytes, space: Workspace, arrival_ns: int) -> bytes:
-        """Decide one TTI, or raise `InvalidReport` and remember nothing of it.
+        """Decide one TTI, or raise `InvalidReport` and remember nothing of it."""
+        try:
+            return self.answer(body, space, arrival_ns)
+        finally:
+            self.settle()
 
-        Until the next TTI, the workspace holds the figures of the answer that is returned.
-        """
+    def settle(self) -> None:
+        """What can wait until an `answer` is out, but not until the workspace's next TTI."""
+        if self.memory.is_borrowing:
+            self.room.move_out()
+
+    def answer(self, body: bytes, space: Workspace, arrival_ns: int) -> bytes:
+        """The first part of `schedule`. The workspace keeps the answer's figures until its next TTI."""
         outcome, length = space.outcome, len(body)
         try:
             if length <= MAX_BODY_BYTES:
@@ -61,12 +68,16 @@ class Cell:
                 raise error_of(work.fault, report)
         if outcome.status == NEEDS_ROOM:
             has_forecasts = request.link.adaptation == limits.GOODPUT
-            self.room.make(outcome.needed_slots, request.num_rbs, request.objective == limits.QOS, has_forecasts)
+            self.room.make(
+                outcome.needed_slots, request.num_rbs, request.objective == limits.QOS, has_forecasts
+            )
             space.schedule_tti(space.address, self._address, ALREADY_READ, arrival_ns)
 
     def _fall_back(self, space: Workspace, arrival_ns: int) -> None:
         self.solver_errors += 1
         if self.solver_errors.bit_count() == 1:  # a fault in every TTI must not flood the log
-            logger.exception("solver error %d in cell %s; answering with greedy", self.solver_errors, self.cell_id)
+            logger.exception(
+                "solver error %d in cell %s; answering with greedy", self.solver_errors, self.cell_id
+            )
         self.memory.warm.num_rbs = 0
         space.answer_by_baseline(space.address, self._address, limits.GREEDY, arrival_ns)

@@ -75,26 +75,39 @@ def _room_bits(work: Work, memory: Memory, place: int) -> float:
     if max_rate_bps == np.inf:
         return waiting_bits
     elapsed_s = (1 + work.roll.absent_ttis[place]) * link_of(work).tti_s
-    return smaller(waiting_bits, qos.allowance_bits(memory.accounts[work.roll.slot[place]], max_rate_bps, elapsed_s))
+    return smaller(
+        waiting_bits, qos.allowance_bits(memory.accounts[work.roll.slot[place]], max_rate_bps, elapsed_s)
+    )
 
 
 @inline
 def _weigh(work: Work, memory: Memory, place: int, weight: float) -> None:
     """The policy: all that an objective decides is what each flow's bits are worth, or the bonus."""
-    request, sender, slot, tti_s = work.request, work.senders[place], work.roll.slot[place], link_of(work).tti_s
+    request, sender, slot, tti_s = (
+        work.request,
+        work.senders[place],
+        work.roll.slot[place],
+        link_of(work).tti_s,
+    )
     user, average_bps = request.users[place], memory.average_bps[slot]
     if request.objective == limits.MIN_POWER:
         sender.bonus, sender.target_bits = math.exp(sender.max_power_mw / 1e3), user.target_rate_bps * tti_s
         sender.most_worth, sender.num_flows = 0.0, 0
         return
     by_objective = 1.0 if request.objective == limits.WEIGHTED_RATE else 1 / average_bps
-    sender.bonus, sender.flow_weight[0], sender.num_flows = 0.0, weight / tti_s * by_objective, not user.num_flows
+    sender.bonus, sender.flow_weight[0], sender.num_flows = (
+        0.0,
+        weight / tti_s * by_objective,
+        not user.num_flows,
+    )
     for number in range(user.num_flows):
         flow = request.flows[user.first_flow + number]
         if flow.buffer_bytes:
             if request.objective == limits.QOS:
                 by_objective = qos.flow_weight(flow, memory.accounts[slot].flows[number], average_bps, tti_s)
-            sender.flow_weight[sender.num_flows] = weight / tti_s * by_objective * larger(flow.weight, _LEAST_FLOW_WEIGHT)
+            sender.flow_weight[sender.num_flows] = (
+                weight / tti_s * by_objective * larger(flow.weight, _LEAST_FLOW_WEIGHT)
+            )
             sender.flow_bits[sender.num_flows] = buffer_bits(flow.buffer_bytes)
             sender.num_flows += 1
 

@@ -7,10 +7,10 @@ from scheduler_service.native.structs import struct
 _PYTHON_NS = 5000  # what the service still does once the kernel has returned
 _FIRST_NS_PER_ITEM, _RECALLED_TTIS = 500.0, 16
 
-# A share of the budget is kept for the machine's stalls. It settles where 1 solve in 200 is just late.
+# A share of the budget is kept for the machine's stalls. It settles where 1 solve in 400 is just late.
 _LEAST_SHARE, _FIRST_SHARE, _MOST_SHARE = 0.03, 0.08, 0.16
 _RISE = 0.008
-_FALL = _RISE / 200
+_FALL = _RISE / 400
 
 
 @struct

@@ -45,7 +45,7 @@ class Facts:
 
 @kernel
 def note_facts(work: Work, memory: Memory, facts: Facts) -> None:
-    """Call it straight after a TTI. Prices are in the units of the answer's `value`, and NaN for a baseline."""
+    """Call it straight after a TTI. Prices are in the units of `value`, and NaN for a baseline."""
     request, solver, figures, end = work.request, work.solver, facts.figures, 0
     unit = abs(work.outcome.unit) if work.answer.has_bound else np.nan
     figures[0], users = unit * solver.prices.grant, figures[1 + request.num_rbs :]
@@ -54,20 +54,34 @@ def note_facts(work: Work, memory: Memory, facts: Facts) -> None:
     for place in range(request.num_users):
         own, slot = users[place * _NUM_FIGURES :], work.roll.slot[place]
         own[_WEIGHT], own[_PRICE], own[_AVERAGE] = np.nan, np.nan, memory.average_bps[slot]
-        own[_OFFSET] = memory.forecasts[slot].correction_db if link_of(work).is_goodput else memory.members[slot].offset_db
+        own[_OFFSET] = (
+            memory.forecasts[slot].correction_db
+            if link_of(work).is_goodput
+            else memory.members[slot].offset_db
+        )
         own[_LIMIT] = _why_unserved(work, place)
     for user in range(solver.problem.num_users):
-        own, sender, weight = users[work.roll.place[user] * _NUM_FIGURES :], work.senders[work.roll.place[user]], 0.0
+        own, sender, weight = (
+            users[work.roll.place[user] * _NUM_FIGURES :],
+            work.senders[work.roll.place[user]],
+            0.0,
+        )
         for flow in range(sender.num_flows):
             weight = larger(weight, sender.flow_weight[flow] * work.outcome.unit * link_of(work).tti_s)
-        own[_WEIGHT], own[_PRICE] = weight if weight else np.nan, unit * (solver.prices.user[user] + sender.bonus)
+        own[_WEIGHT], own[_PRICE] = (
+            weight if weight else np.nan,
+            unit * (solver.prices.user[user] + sender.bonus),
+        )
     for row in range(work.answer.num_grants):
         grant = work.answer.grants[row]
         users[grant.user * _NUM_FIGURES + _LIMIT] = _why_no_more(work, row)
         end = _write_item(facts.grid, end, request.users[grant.user].id)
         end = _write_item(facts.grid, _write_item(facts.grid, end, grant.rb_start), grant.rb_count)
         end = _write_item(facts.grid, end, 0 if grant.is_retransmission else int(grant.rate_bps + 0.5))
-    facts.num_figures, facts.grid_length = 1 + request.num_rbs + request.num_users * _NUM_FIGURES, larger(end - 1, 0)
+    facts.num_figures, facts.grid_length = (
+        1 + request.num_rbs + request.num_users * _NUM_FIGURES,
+        larger(end - 1, 0),
+    )
 
 
 @inline

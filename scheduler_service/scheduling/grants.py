@@ -23,7 +23,10 @@ def make_grants(work: Work, memory: Memory, allocation: Allocation) -> None:
     for start in range(work.request.num_rbs):
         if work.scratch.owner[start] == NOBODY:
             continue
-        is_new, number = work.scratch.owner[start] < limits.MAX_USERS, work.scratch.owner[start] % limits.MAX_USERS
+        is_new, number = (
+            work.scratch.owner[start] < limits.MAX_USERS,
+            work.scratch.owner[start] % limits.MAX_USERS,
+        )
         place, grant = work.roll.place[number] if is_new else number, answer.grants[answer.num_grants]
         block = work.request.users[place].retransmission
         width = allocation.width[number] if is_new else block.rb_count
@@ -34,13 +37,17 @@ def make_grants(work: Work, memory: Memory, allocation: Allocation) -> None:
             _add_new(work, memory, grant)
         else:
             send_again(work.band, link, work.senders[place], grant, block.mcs)
-        answer.outcome[place], answer.num_grants, covered = limits.SERVED, answer.num_grants + 1, start + width
+        answer.outcome[place], answer.num_grants, covered = (
+            limits.SERVED,
+            answer.num_grants + 1,
+            start + width,
+        )
     answer.value = (outcome.bonuses + outcome.earned) * outcome.unit
 
 
 @inline
 def state_proof(work: Work) -> None:
-    """After `make_grants`. The gap is that of the reported figures, yet their rounding never decides the status."""
+    """After `make_grants`. The gap is that of the figures sent, yet rounding never decides the status."""
     solver, answer, earned = work.solver, work.answer, work.outcome.earned
     # The grants' exact worths differ a little from those that the solver saw.
     seen = -solver.incumbent.scale if work.band.seeks_least_power else solver.incumbent.scale
@@ -53,12 +60,15 @@ def state_proof(work: Work) -> None:
     answer.has_bound, answer.is_optimal = True, slack <= OPTIMAL_GAP * scale
     if answer.is_optimal != (bound - worth <= OPTIMAL_GAP * scale):
         bound = worth if answer.is_optimal else float_of(pattern_of(bound) + 1)
-    answer.bound, answer.gap = bound * work.outcome.unit, smaller((bound - worth) / scale, 1.0) if bound > worth else 0.0
+    answer.bound, answer.gap = (
+        bound * work.outcome.unit,
+        smaller((bound - worth) / scale, 1.0) if bound > worth else 0.0,
+    )
 
 
 @inline
 def _order_by_start(work: Work, allocation: Allocation) -> None:
-    """By RB: the solver's number of the user whose range starts there, or MAX_USERS plus a resender's place."""
+    """By RB: the solver's user whose range starts there, or MAX_USERS plus a resender's place."""
     starter, num_grants = work.scratch.owner, 0
     starter[: work.request.num_rbs] = NOBODY
     for place in range(work.request.num_users):
@@ -66,10 +76,17 @@ def _order_by_start(work: Work, allocation: Allocation) -> None:
             starter[work.roll.resent_start[place]] = limits.MAX_USERS + place
     for user in range(work.solver.problem.num_users):
         place, start = work.roll.place[user], allocation.start[user]
-        work.answer.outcome[place], work.roll.sent_bits[place] = limits.NO_ROOM, 0.0  # a failed try may have set these
+        work.answer.outcome[place], work.roll.sent_bits[place] = (
+            limits.NO_ROOM,
+            0.0,
+        )  # a failed try may have set these
         if allocation.width[user]:
             num_grants += 1
-            if not 0 <= start < work.request.num_rbs or starter[start] != NOBODY or num_grants > work.solver.problem.max_grants:
+            if (
+                not 0 <= start < work.request.num_rbs
+                or starter[start] != NOBODY
+                or num_grants > work.solver.problem.max_grants
+            ):
                 raise RuntimeError("ranges overlap, leave the band or are too many")
             starter[start] = user
 

@@ -49,13 +49,19 @@ def _channel_state(cell: Cell, slot: int, forecast: Forecast) -> ChannelState:
             for width, bias_db, spread_db in zip(TRUST_WIDTHS, biases_db, spreads_db, strict=True)
             if width <= memory.num_rbs
         ],
-        "predicted_gains_db": (10 * np.log10(rows[slot, PREDICTED_ROW, : memory.num_rbs].astype(float))).tolist(),
+        "predicted_gains_db": (
+            10 * np.log10(rows[slot, PREDICTED_ROW, : memory.num_rbs].astype(float))
+        ).tolist(),
     }
 
 
 def _flow_states(account: Account) -> list[FlowState]:
     flows = [account.flows[number] for number in range(account.num_flows)]
     return [
-        {"average_rate_bps": flow.average_bps, "is_late": flow.is_late, "is_below_guarantee": flow.is_below_guarantee}
+        {
+            "average_rate_bps": flow.average_bps,
+            "is_late": flow.is_late,
+            "is_below_guarantee": flow.is_below_guarantee,
+        }
         for flow in flows
     ]

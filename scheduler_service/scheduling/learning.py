@@ -22,7 +22,9 @@ def learn(work: Work, memory: Memory) -> None:
         work.totals.bits_granted += roll.sent_bits[grant.user]
         if request.objective == limits.QOS and not (grant.is_retransmission or link.is_shannon):
             # The handset fills the whole block, though a cap made the grant count for less.
-            roll.sent_bits[grant.user] = smaller(grant.tbs_bits - link.header_bits, roll.waiting_bits[grant.user])
+            roll.sent_bits[grant.user] = smaller(
+                grant.tbs_bits - link.header_bits, roll.waiting_bits[grant.user]
+            )
     if request.objective != limits.QOS:
         fairness.decay_averages(memory, request.pf_window_ttis)
     for place in range(request.num_users):

@@ -20,7 +20,14 @@ def list_worths(work: Work, listing: Listing) -> None:
     problem = work.solver.problem
     for user in range(problem.num_users):
         for index in range(problem.num_widths):
-            row, width = listing.worths[(user * problem.num_widths + index) * problem.num_rbs :], problem.widths[index]
+            row, width = (
+                listing.worths[(user * problem.num_widths + index) * problem.num_rbs :],
+                problem.widths[index],
+            )
             for start in range(problem.num_rbs):
                 is_free = problem.free_run[start] >= width
-                row[start] = worth_of(work.band, link_of(work), contender(work, user), start, width) if is_free else FORBIDDEN
+                row[start] = (
+                    worth_of(work.band, link_of(work), contender(work, user), start, width)
+                    if is_free
+                    else FORBIDDEN
+                )

@@ -4,12 +4,12 @@ import numpy as np
 
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lanes import LANES
-from scheduler_service.native.machine import larger
 from scheduler_service.policy.memory import Memory
 from scheduler_service.radio import noise
+from scheduler_service.radio.envelope import bound_rows
 from scheduler_service.radio.ranges import ceiling_of, worth_of
 from scheduler_service.radio.screening import screen_user, seed_user
-from scheduler_service.radio.envelope import bound_rows
+from scheduler_service.radio.sender import Sender
 from scheduler_service.scheduling.baselines import round_robin
 from scheduler_service.scheduling.polish import fill_gaps, trim_ranges
 from scheduler_service.scheduling.work import Work, contender, link_of
@@ -60,7 +60,9 @@ def _offer_last_allocation(work: Work, memory: Memory) -> None:
         member, worth = memory.members[work.roll.slot[work.roll.place[user]]], FORBIDDEN
         is_recent = member.last_tti == memory.num_ttis - 1 and member.last_start < problem.num_rbs
         if is_recent and 0 < member.last_width <= problem.free_run[member.last_start]:
-            worth = worth_of(work.band, link_of(work), contender(work, user), member.last_start, member.last_width)
+            worth = worth_of(
+                work.band, link_of(work), contender(work, user), member.last_start, member.last_width
+            )
         is_kept, work.roll.last_worth[user] = worth > FORBIDDEN and grants_left > 0, worth
         grant(trial, user, member.last_start, member.last_width if is_kept else 0, worth)
         grants_left -= is_kept
@@ -74,31 +76,43 @@ def _probe(work: Work, memory: Memory) -> None:
     choose_probes(problem, opening)
     for user in range(problem.num_users):
         place, sender = work.roll.place[user], contender(work, user)
-        sender.best_worth, probed = screen.ceilings_of(problem, work.solver.screen, user), work.roll.probed_width[place]
+        sender.best_worth = screen.ceilings_of(problem, work.solver.screen, user)
         sender.best_worth[: problem.num_widths + LANES] = np.inf
         noise.turn_to(work.band)
-        for probe in range(1, opening.num_probes):
-            width = problem.widths[opening.probe[probe]]
-            if width > probed and (width < 3 or sender.room_bits > _SHORT_BITS):
-                noise.scan_row(work.band, sender, opening.probe[probe], width)
-                last = opening.probe[probe + 1] if probe + 1 < opening.num_probes and sender.room_bits > _SHORT_BITS else problem.num_widths - 1
-                noise.pass_on_floor(work.band, link, sender, opening.probe[probe], last)
-                probed = width
+        probed_width = _scan_probes(work, sender, work.roll.probed_width[place])
         bound_rows(work.band, link, sender, 0)
         for probe in range(opening.num_probes):
             index = opening.probe[probe]
-            is_exact = work.band.seeks_least_power or problem.t[52] > 0.5
-            opening.best[probe][user] = ceiling_of(work.band, link, sender, index, sender.least_noise[index], sender.best_gain) if is_exact else sender.best_worth[index]
+            opening.best[probe][user] = sender.best_worth[index]
+            if work.band.seeks_least_power:  # there the rows' ceilings know nothing of the target
+                best = ceiling_of(work.band, link, sender, index, sender.least_noise[index], sender.best_gain)
+                opening.best[probe][user] = best
         if not link.is_goodput:
-            memory.members[work.roll.slot[place]].sounding.probed_width = probed
+            memory.members[work.roll.slot[place]].sounding.probed_width = probed_width
+
+
+@inline
+def _scan_probes(work: Work, sender: Sender, probed_width: int) -> int:
+    """Those wider than any scanned with these gains. Returns the widest. A short buffer needs few."""
+    problem, opening, is_short = work.solver.problem, work.solver.opening, sender.room_bits <= _SHORT_BITS
+    for probe in range(1, opening.num_probes):
+        index, is_last = opening.probe[probe], is_short or probe == opening.num_probes - 1
+        if problem.widths[index] > probed_width and not (is_short and problem.widths[index] > 2):
+            probed_width, last = (
+                problem.widths[index],
+                problem.num_widths - 1 if is_last else opening.probe[probe + 1],
+            )
+            noise.scan_row(work.band, sender, index, probed_width)
+            noise.pass_on_floor(work.band, link_of(work), sender, index, last)
+    return probed_width
 
 
 @inline
 def _screen(work: Work, memory: Memory) -> bool:
-    """Returns False if time ran out, which cannot stop the first."""
+    """Returns False if time ran out."""
     found, opening, link = work.solver.screen, work.solver.opening, link_of(work)
     for user in range(work.solver.problem.num_users):
-        if work.solver.screens and user & 3 == 3 and not may_go_on(work.solver, 0):
+        if not driver.may_screen(work.solver, user):
             return False
         sender = contender(work, user)
         screen.open_user(found, user)
@@ -107,7 +121,9 @@ def _screen(work: Work, memory: Memory) -> bool:
             if work.roll.last_worth[user] > FORBIDDEN:
                 member = memory.members[work.roll.slot[work.roll.place[user]]]
                 end = member.last_start + member.last_width
-                screen.note_surplus(found, screen.surplus_of(found, member.last_start, end, work.roll.last_worth[user]))
+                screen.note_surplus(
+                    found, screen.surplus_of(found, member.last_start, end, work.roll.last_worth[user])
+                )
             seed_user(work.band, link, sender, found, opening.probe[int(opening.favourite[user])])
         screen_user(work.band, link, sender, found)
         screen.close_user(found)
@@ -126,7 +142,9 @@ def _settle_grant_count(work: Work) -> None:
     most_grants = pack_most_users(problem, work.packing, trial)
     for user in range(problem.num_users):
         if trial.width[user]:
-            trial.utility[user] = worth_of(work.band, link_of(work), contender(work, user), trial.start[user], trial.width[user])
+            trial.utility[user] = worth_of(
+                work.band, link_of(work), contender(work, user), trial.start[user], trial.width[user]
+            )
     keep_better(problem, trial, solver.incumbent)
     if most_grants < problem.grant_limit:
         problem.grant_limit, problem.is_limited = most_grants, True

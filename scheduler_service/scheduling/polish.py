@@ -35,7 +35,11 @@ def fill_gaps(work: Work, allocation: Allocation) -> bool:
         end_rb = first_rb
         while owner[end_rb] == NOBODY:
             end_rb += 1
-        user, best = _best_use_of_gap(work, allocation, first_rb, end_rb) if end_rb > first_rb else (NOBODY, Range(0, 0, 0.0))
+        user, best = (
+            _best_use_of_gap(work, allocation, first_rb, end_rb)
+            if end_rb > first_rb
+            else (NOBODY, Range(0, 0, 0.0))
+        )
         if user == NOBODY:
             first_rb = end_rb + 1
             continue
@@ -53,10 +57,20 @@ def _best_use_of_gap(work: Work, allocation: Allocation, first_rb: int, end_rb: 
     best_user, best, best_gain = NOBODY, Range(0, 0, 0.0), 0.0
     for user in range(problem.num_users):
         start, width = allocation.start[user], allocation.width[user]
-        reach, held = larger(_STEP_RBS, width >> 2), allocation.utility[user] if width else -problem.bonus[user]
+        reach, held = (
+            larger(_STEP_RBS, width >> 2),
+            allocation.utility[user] if width else -problem.bonus[user],
+        )
         if width and (owner[end_rb] == user or start + width == first_rb):
-            first, end = larger(smaller(first_rb, start), start - reach), smaller(larger(end_rb, start + width), start + width + reach)
-        elif not width and allocation.num_grants < problem.grant_limit and problem.narrowest[user] <= end_rb - first_rb:
+            first, end = (
+                larger(smaller(first_rb, start), start - reach),
+                smaller(larger(end_rb, start + width), start + width + reach),
+            )
+        elif (
+            not width
+            and allocation.num_grants < problem.grant_limit
+            and problem.narrowest[user] <= end_rb - first_rb
+        ):
             first, end = first_rb, smaller(end_rb, first_rb + problem.narrowest[user] + _STEP_RBS)
         else:
             continue

@@ -10,7 +10,7 @@ from scheduler_service.contract.quick_reader import read_gains
 from scheduler_service.contract.records import Request, User
 from scheduler_service.contract.tokens import fingerprint
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import LANES, fill, store
+from scheduler_service.native.lanes import LANES, fill, padded, store
 from scheduler_service.native.lowering import bytes_of, copy_items
 from scheduler_service.native.machine import larger, smaller
 from scheduler_service.native.structs import Floats
@@ -32,6 +32,8 @@ from scheduler_service.radio.sender import Sender, convert_gains
 from scheduler_service.radio.units import linear
 from scheduler_service.scheduling.work import Work, link_of
 
+_padded = inline(padded)
+
 
 @kernel
 def find_users(work: Work, memory: Memory) -> bool:
@@ -49,8 +51,15 @@ def find_users(work: Work, memory: Memory) -> bool:
         roll.absent_ttis[place] = memory.absent_ttis[found] if is_known else 0
         needed_slots += not is_known
         if user.gains_end:
-            text_print = roll.text_print[place] = fingerprint(work.reader.text, user.gains_start, user.gains_end)
-            if is_known and has_rows and not user.reset and memory.members[found].sounding.text_print == text_print:
+            text_print = roll.text_print[place] = fingerprint(
+                work.reader.text, user.gains_start, user.gains_end
+            )
+            if (
+                is_known
+                and has_rows
+                and not user.reset
+                and memory.members[found].sounding.text_print == text_print
+            ):
                 roll.is_unchanged[place] = True
             elif read_gains(work.reader, user, request.num_rbs, request.gains_db[place]):
                 user.gains_end = 0
@@ -62,8 +71,17 @@ def find_users(work: Work, memory: Memory) -> bool:
 
 @inline
 def has_room(work: Work, memory: Memory) -> bool:
-    """Whether the cell's arrays suit the request."""
+    """Whether the cell's arrays suit the request. A new cell borrows some."""
     request, slots = work.request, work.outcome.needed_slots
+    if memory.may_borrow and request.link.adaptation != limits.GOODPUT:
+        memory.members, memory.cached_rows = work.nursery.members[:slots], work.nursery.cached_rows
+        memory.accounts = work.nursery.accounts[: slots if request.objective == limits.QOS else 0]
+        memory.num_rbs, memory.row_length, memory.is_borrowing = (
+            request.num_rbs,
+            _padded(request.num_rbs),
+            True,
+        )
+    memory.may_borrow = False
     return (
         memory.num_rbs == request.num_rbs
         and len(memory.members) >= slots
@@ -77,7 +95,11 @@ def recall_users(work: Work, memory: Memory) -> None:
     """From here on the cell's memory changes."""
     request, roll, link, forecaster = work.request, work.roll, link_of(work), work.forecaster
     age_members(memory, roll.slot, request.num_users)
-    forecaster.tti, forecaster.num_rbs, forecaster.row_length = memory.num_ttis, memory.num_rbs, memory.row_length
+    forecaster.tti, forecaster.num_rbs, forecaster.row_length = (
+        memory.num_ttis,
+        memory.num_rbs,
+        memory.row_length,
+    )
     forecaster.delay_ttis, forecaster.least_spreads = request.link.report_delay_ttis, link.least_spreads
     for place in range(request.num_users):
         user, sender = request.users[place], work.senders[place]
@@ -88,9 +110,11 @@ def recall_users(work: Work, memory: Memory) -> None:
         slot = roll.slot[place]
         for result in range(user.num_crc_results):
             if link.is_goodput:
-                forecast.correct(memory.forecasts[slot], user.crc_ok >> result & 1)
+                forecast.correct(memory.forecasts[slot], user.crc_ok >> result & 1 == 1)
             else:
-                adaptation.apply_result(memory.members[slot], user.crc_ok >> result & 1, request.link.target_bler)
+                adaptation.apply_result(
+                    memory.members[slot], user.crc_ok >> result & 1 == 1, request.link.target_bler
+                )
         roll.waiting_bits[place], roll.sent_bits[place] = _waiting_bits(request, user), 0.0
         wants_grant = user.retransmission.rb_count > 0 or roll.waiting_bits[place] > 0
         work.answer.outcome[place] = limits.NO_ROOM if wants_grant else limits.NOTHING_TO_SEND
@@ -127,7 +151,10 @@ def _describe(work: Work, link: Link, place: int, offset_db: float) -> None:
         sender.peak_mw, sender.lowest_peak_mw = 0.0, np.inf
         for rb in range(work.request.num_rbs):
             peak_mw = sender.peaks_mw[rb] = linear(work.request.peaks_dbm[place][rb])
-            sender.peak_mw, sender.lowest_peak_mw = larger(sender.peak_mw, peak_mw), smaller(sender.lowest_peak_mw, peak_mw)
+            sender.peak_mw, sender.lowest_peak_mw = (
+                larger(sender.peak_mw, peak_mw),
+                smaller(sender.lowest_peak_mw, peak_mw),
+            )
     sender.offset = linear(offset_db) if offset_db and not link.is_shannon else 1.0
     sender.max_tbs_bits = np.inf if user.max_tbs_bits == ABSENT else user.max_tbs_bits
     sender.uci_symbols, sender.allowed = user.uci_symbols, 0 if user.modulations else -1
@@ -140,9 +167,13 @@ def _take_gains(work: Work, memory: Memory, place: int) -> None:
     """Aim the sender at its rows, in the cell if it has some there, and renew those that are stale."""
     roll, sender, length, slot = work.roll, work.senders[place], memory.row_length, work.roll.slot[place]
     sounding, is_cached = memory.members[slot].sounding, slot < MAX_CACHED_USERS
-    rows = (memory.cached_rows if is_cached else work.scratch.rows)[(slot if is_cached else place) * CACHED_ROWS * length :]
+    rows = (memory.cached_rows if is_cached else work.scratch.rows)[
+        (slot if is_cached else place) * CACHED_ROWS * length :
+    ]
     sender.gains_db, sender.gains, sender.least_noise = rows, rows[length:], rows[2 * length :]
-    noise_kind = 1 + work.band.is_zero_forcing + 2 * work.band.seeks_least_power + 4 * link_of(work).is_shannon
+    noise_kind = (
+        1 + work.band.is_zero_forcing + 2 * work.band.seeks_least_power + 4 * link_of(work).is_shannon
+    )
     if not roll.is_unchanged[place]:
         copy_items(work.request.gains_db[place], rows, memory.num_rbs + LANES)
         sounding.best_gain = convert_gains(rows, memory.num_rbs, sender.gains)
@@ -173,5 +204,8 @@ def _forecast(work: Work, memory: Memory, place: int, sender: Sender, wants_gran
             forecast.hear(work.forecaster, own, rows, sender)
     if wants_grant:
         forecast.foretell(work.forecaster, own, rows, sender)
-        sender.least_noise, work.roll.probed_width[place] = work.scratch.rows[(place * CACHED_ROWS + 2) * length :], 0
+        sender.least_noise, work.roll.probed_width[place] = (
+            work.scratch.rows[(place * CACHED_ROWS + 2) * length :],
+            0,
+        )
         _clear(sender.least_noise, length)

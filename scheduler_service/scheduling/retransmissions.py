@@ -24,13 +24,24 @@ def place_retransmissions(work: Work) -> None:
         block, resent_start[place] = request.users[place].retransmission, UNPLACED
         if not block.rb_count:
             continue
-        if block.rb_start != ABSENT and problem.free_run[block.rb_start] >= block.rb_count and grants_left >= grants_in_place:
-            resent_start[place], grants_left = _take(problem, block.rb_start, block.rb_count), grants_left - grants_in_place
+        if (
+            block.rb_start != ABSENT
+            and problem.free_run[block.rb_start] >= block.rb_count
+            and grants_left >= grants_in_place
+        ):
+            resent_start[place], grants_left = (
+                _take(problem, block.rb_start, block.rb_count),
+                grants_left - grants_in_place,
+            )
         else:
             waiting_rbs, widest = waiting_rbs + block.rb_count, larger(widest, block.rb_count)
     for width in range(widest, 0, -1):  # the widest are the hardest to fit
         for place in range(request.num_users):
-            if request.users[place].retransmission.rb_count == width and resent_start[place] == UNPLACED and grants_left:
+            if (
+                request.users[place].retransmission.rb_count == width
+                and resent_start[place] == UNPLACED
+                and grants_left
+            ):
                 waiting_rbs -= width
                 start = _best_start(work, place, width, waiting_rbs if grants_left > 1 else 0)
                 if start != UNPLACED:
@@ -50,7 +61,11 @@ def _open_band(work: Work, problem: Problem) -> None:
 
 @kernel
 def _take(problem: Problem, start: int, width: int) -> int:
-    problem.free_run[start : start + width], problem.num_free_rbs, rb = 0.0, problem.num_free_rbs - width, start - 1
+    problem.free_run[start : start + width], problem.num_free_rbs, rb = (
+        0.0,
+        problem.num_free_rbs - width,
+        start - 1,
+    )
     while rb >= 0 and problem.free_run[rb] > 0:
         problem.free_run[rb], rb = start - rb, rb - 1
     return start

@@ -36,6 +36,23 @@ class Room:
             self._grow("forecasts", slots)
             self._grow("forecast_rows", slots * FORECAST_ROWS * memory.row_length)
 
+    def move_out(self) -> None:
+        """Copy what the spans have borrowed into arrays of our own."""
+        memory = self._memory
+        slots, has_accounts = _span(memory, "members").length, _span(memory, "accounts").length > 0
+        _span(memory, "cached_rows").length = min(slots, MAX_CACHED_USERS) * CACHED_ROWS * memory.row_length
+        borrowed = {}
+        for name in "members", "accounts", "cached_rows":
+            field = _span(memory, name)
+            borrowed[name], field.length = (
+                ctypes.string_at(field.address, field.length * ctypes.sizeof(field.item)),
+                0,
+            )
+        memory.is_borrowing = False
+        self.make(slots, memory.num_rbs, has_accounts, has_forecasts=False)
+        for name, array in self.arrays.items():
+            array[: len(borrowed[name])] = np.frombuffer(borrowed[name], np.uint8)
+
     def _forget_channels(self, num_rbs: int) -> None:
         memory = self._memory
         memory.num_rbs, memory.row_length = num_rbs, padded(num_rbs)

@@ -8,7 +8,6 @@ from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.machine import clock_ns, smaller
 from scheduler_service.policy.memory import Memory
 from scheduler_service.radio.link import link_for
-from scheduler_service.radio.snr import QUICK_ERROR
 from scheduler_service.scheduling import deadline
 from scheduler_service.scheduling.baselines import grow_ranges, round_robin
 from scheduler_service.scheduling.contenders import pose_problem
@@ -17,10 +16,9 @@ from scheduler_service.scheduling.learning import learn
 from scheduler_service.scheduling.optimise import optimise, tidy
 from scheduler_service.scheduling.recall import find_users, has_room, recall_users
 from scheduler_service.scheduling.retransmissions import place_retransmissions
-from scheduler_service.scheduling.work import BREAKS_A_RULE, DONE, NEEDS_ROOM, UNREAD, Work, link_of
+from scheduler_service.scheduling.work import BREAKS_A_RULE, DONE, NEEDS_ROOM, UNREAD, Work
 from scheduler_service.solver import clock
-from scheduler_service.solver.problem import NO_LIMIT, Allocation
-from scheduler_service.solver.state import is_proven
+from scheduler_service.solver.problem import NO_LIMIT
 
 ALREADY_READ = -1
 

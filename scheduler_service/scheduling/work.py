@@ -11,7 +11,7 @@ from scheduler_service.native.jit import inline
 from scheduler_service.native.lanes import LANES
 from scheduler_service.native.structs import Floats, Ints, Vector, array, struct
 from scheduler_service.policy.forecast import Forecaster
-from scheduler_service.policy.memory import CACHED_ROWS
+from scheduler_service.policy.memory import CACHED_ROWS, MAX_CACHED_USERS, Account, Member
 from scheduler_service.radio.link import Link, Links
 from scheduler_service.radio.sender import ROW_LENGTH, Band, Sender
 from scheduler_service.scheduling.deadline import Pace
@@ -69,6 +69,7 @@ class Scratch:
     """For the baselines, and for whatever a cell does not keep."""
 
     owner: Ints = array(np.int16, MAX_RBS + 1)
+    best_worth: Floats = array(float, MAX_USERS)
     move_gain: Floats = array(float, MAX_USERS)
     move_worth: Floats = array(float, MAX_USERS)
     move_start: Ints = array(np.int16, MAX_USERS)
@@ -76,6 +77,15 @@ class Scratch:
     peak_metric: Vector[Floats] = array(float, MAX_USERS, MAX_RBS)
     peaks_mw: Vector[Floats] = array(float, MAX_USERS, MAX_RBS)
     rows: Floats = array(np.float32, MAX_USERS * CACHED_ROWS * ROW_LENGTH + LANES)
+
+
+@struct
+class Nursery:
+    """The arrays of a cell's first TTI, so that it need not wait for its own. See `Room.move_out`."""
+
+    members: Vector[Member] = array(Member, MAX_USERS)
+    accounts: Vector[Account] = array(Account, MAX_USERS)
+    cached_rows: Floats = array(np.float32, MAX_CACHED_USERS * CACHED_ROWS * ROW_LENGTH)
 
 
 @struct
@@ -97,6 +107,7 @@ class Work:
     packing: Packing
     answer: Answer
     scratch: Scratch
+    nursery: Nursery
     reader: Reader
 
 

@@ -1,1 +1,1 @@
-"""The canonical dual solver. It sees a table of utilities, and knows nothing of radio."""
+"""The canonical dual solver. It sees the candidates that a screen hands it, and knows nothing of radio."""

@@ -16,6 +16,8 @@ from scheduler_service.solver.screen import MAX_CANDIDATES, Screen
 from scheduler_service.solver.shortlist import Shortlist
 
 _NONE = -1
+_PRESENCE_KEPT = 0.84
+_LEEWAY_HALF_RBS, _LEEWAY_SHARES = 5, 1.6  # how far from its place a user's range may lie
 
 
 @struct
@@ -27,7 +29,9 @@ class Lineup:
     ranks: Floats = array(float, MAX_USERS)
     count: Ints = array(np.int16, 2 * MAX_RBS + 2)
     order: Ints = array(np.int16, MAX_USERS)
-    best: Floats = array(float, MAX_RBS + 1)  # the most that the users so far make of the RBs before a boundary
+    best: Floats = array(
+        float, MAX_RBS + 1
+    )  # the most that the users so far make of the RBs before a boundary
     last: Ints = array(np.int32, MAX_RBS + 1)  # and the last candidate of that
     reached: Floats = array(float, MAX_RBS + 1)  # the same two, ending in the user in hand
     reached_by: Ints = array(np.int32, MAX_RBS + 1)
@@ -46,20 +50,21 @@ def seat_at_favourites(problem: Problem, screen: Screen, lineup: Lineup, keennes
         lineup.presence[user] = (keenness[user] + problem.bonus[user]) / highest
         for found in range(screen.first[user], screen.first[user + 1]):
             surplus = screen.surplus[found]
-            lineup.middle[user] = screen.start[found] + screen.end[found] if surplus > best else lineup.middle[user]
+            lineup.middle[user] = (
+                screen.start[found] + screen.end[found] if surplus > best else lineup.middle[user]
+            )
             best = larger(surplus, best)
 
 
 @inline
 def note_path(problem: Problem, shortlist: Shortlist, lineup: Lineup) -> None:
     """After `trace_path`, move the users on the path to their ranges there."""
-    memory = problem.t[28]
     for user in range(problem.num_users):
-        lineup.presence[user] *= memory
+        lineup.presence[user] *= _PRESENCE_KEPT
     for step in range(shortlist.path_length):
         candidate = shortlist.path[step]
         lineup.middle[shortlist.user[candidate]] = shortlist.path_start[step] + shortlist.end[candidate]
-        lineup.presence[shortlist.user[candidate]] += 1 - memory
+        lineup.presence[shortlist.user[candidate]] += 1 - _PRESENCE_KEPT
 
 
 @inline
@@ -75,7 +80,9 @@ def note_allocation(problem: Problem, allocation: Allocation, lineup: Lineup) ->
 def line_up(problem: Problem, screen: Screen, lineup: Lineup, trial: Allocation) -> None:
     """Fill the trial with the best allocation in the users' present order."""
     length, frontier = _put_in_order(problem, lineup), 0
-    leeway = int(problem.t[29] + problem.t[30] * problem.num_rbs / larger(smaller(length, problem.grant_limit), 1))
+    leeway = int(
+        _LEEWAY_HALF_RBS + _LEEWAY_SHARES * problem.num_rbs / larger(smaller(length, problem.grant_limit), 1)
+    )
     lineup.best[0], lineup.last[0], lineup.reached[: problem.num_rbs + 1] = 0.0, _NONE, -np.inf
     for place in range(length):
         frontier = _add_user(problem, screen, lineup, lineup.order[place], leeway, frontier)
@@ -115,7 +122,7 @@ def _rank(lineup: Lineup, user: int) -> float:
 
 @inline
 def _add_user(problem: Problem, screen: Screen, lineup: Lineup, user: int, leeway: int, frontier: int) -> int:
-    """Update `best` and `last`, which hold up to the frontier and are level beyond it. Returns the new one."""
+    """Update `best` and `last`, which are level beyond the frontier. Returns the new frontier."""
     first_end, last_end, middle = problem.num_rbs + 1, frontier, lineup.middle[user]
     for found in range(screen.first[user], screen.first[user + 1]):
         start, end = screen.start[found], screen.end[found]

@@ -65,14 +65,20 @@ def prepare_moves(problem: Problem, prices: Prices, shortlist: Shortlist, reach:
         while size and moves.near[size - 1] >= shortlist.first[start]:
             size -= 1
             candidate = moves.near[size]
-            slot, cost = moves.slot_of_user[shortlist.user[candidate]], _reduced_cost(shortlist, start, candidate)
+            slot, cost = (
+                moves.slot_of_user[shortlist.user[candidate]],
+                _reduced_cost(shortlist, start, candidate),
+            )
             word, bit = start * words + (slot >> 6), 1 << (slot & 63)
             moves.ahead[word] |= bit
             moves.rising[word] |= bit if cost < penalty[slot] else 0
             penalty[slot] = smaller(penalty[slot], cost)
         for place in range(size, last):
             candidate = moves.near[place]
-            slot, cost = moves.slot_of_user[shortlist.user[candidate]], _reduced_cost(shortlist, start, candidate)
+            slot, cost = (
+                moves.slot_of_user[shortlist.user[candidate]],
+                _reduced_cost(shortlist, start, candidate),
+            )
             _add_move(moves, start, shortlist.end[candidate], slot, cost - penalty[slot], candidate)
         _add_move(moves, start, start + 1, IDLE, ahead[start] - ahead[start + 1], 0)
     for slot in range(moves.num_slots):
@@ -121,4 +127,9 @@ def _open_move_lists(problem: Problem, shortlist: Shortlist, size: int, moves: M
 @inline
 def _add_move(moves: Moves, start: int, end: int, slot: int, cost: float, candidate: int) -> None:
     move = moves.first[end] = moves.first[end] - 1
-    moves.start[move], moves.slot[move], moves.cost[move], moves.candidate[move] = start, slot, cost, candidate
+    moves.start[move], moves.slot[move], moves.cost[move], moves.candidate[move] = (
+        start,
+        slot,
+        cost,
+        candidate,
+    )

@@ -21,7 +21,10 @@ from scheduler_service.solver.screen import Screen
 _MAX_PROBES = 18
 _BISECTIONS = 9
 _PRICE_SPAN, _NEGLIGIBLE = 8.0, 1e-9
-_DEAREST_WARM_RB = 4.0  # times the flat price
+_WIDEST_PROBE_SHARES, _PROBE_STEP, _PROBE_STEP_WITH_BONUS = 9, 1.66, 1.3
+_COLD_RB, _CHEAPEST_WARM_RB, _DEAREST_WARM_RB = 0.92, 0.2, 4.0  # times the flat price
+_FIRST_LEVEL = 0.85  # times the rough price of a grant
+_FIRST_TRUST, _KEPT_SHAPE = 0.82, 0.95
 
 
 @struct
@@ -55,9 +58,13 @@ def choose_probes(problem: Problem, opening: Opening) -> None:
     share, count, next_width = problem.num_free_rbs / larger(problem.grant_limit, 1), 0, 1.0
     for index in range(problem.num_widths):
         width = problem.widths[index]
-        if width >= next_width and count < _MAX_PROBES and (count < 2 or width <= problem.t[21] * share):
+        if (
+            width >= next_width
+            and count < _MAX_PROBES
+            and (count < 2 or width <= _WIDEST_PROBE_SHARES * share)
+        ):
             opening.probe[count], count = index, count + 1
-            next_width = width * (1.3 if problem.has_bonus else problem.t[22])
+            next_width = width * (_PROBE_STEP_WITH_BONUS if problem.has_bonus else _PROBE_STEP)
     opening.num_probes = count
 
 
@@ -67,13 +74,16 @@ def set_first_prices(problem: Problem, opening: Opening, warm: WarmStart, screen
     opening.flat_price = _flat_price(problem, opening)
     screen.potential[0], is_same_band = 0.0, warm.num_rbs == problem.num_rbs
     for rb in range(problem.num_rbs):
-        price = opening.flat_price * problem.t[23]
+        price = opening.flat_price * _COLD_RB
         if warm.num_rbs and warm.has_bonus == problem.has_bonus:
-            price = _unit_price(problem, opening) * warm.rb_prices[rb if is_same_band else rb * warm.num_rbs // problem.num_rbs]
+            price = (
+                _unit_price(problem, opening)
+                * warm.rb_prices[rb if is_same_band else rb * warm.num_rbs // problem.num_rbs]
+            )
         screen.potential[rb + 1] = screen.potential[rb] + (price if problem.free_run[rb] > 0 else 0.0)
     total, count = 0.0, 0
     for user in range(problem.num_users):
-        screen.level[user] = problem.t[24] * opening.grant_price - problem.bonus[user]
+        screen.level[user] = _FIRST_LEVEL * opening.grant_price - problem.bonus[user]
         best = opening.best[int(opening.favourite[user])][user]
         opening.size[user] = abs(best) if best > FORBIDDEN else problem.bonus[user]
         if opening.surplus[user] + problem.bonus[user] >= opening.grant_price:
@@ -86,15 +96,21 @@ def _flat_price(problem: Problem, opening: Opening) -> float:
     high = 0.0
     for user in range(problem.num_users):
         for probe in range(opening.num_probes):
-            high = larger(high, (opening.best[probe][user] + problem.bonus[user]) / problem.widths[opening.probe[probe]])
+            high = larger(
+                high, (opening.best[probe][user] + problem.bonus[user]) / problem.widths[opening.probe[probe]]
+            )
     low, least = high / _PRICE_SPAN, high * _NEGLIGIBLE
     while _demand_at(problem, opening, low) <= problem.num_free_rbs:
-        if low <= least or (high < _PRICE_SPAN**2 * low and _demand_at(problem, opening, 0.0) <= problem.num_free_rbs):
+        if low <= least or (
+            high < _PRICE_SPAN**2 * low and _demand_at(problem, opening, 0.0) <= problem.num_free_rbs
+        ):
             return 0.0
         low, high = low / _PRICE_SPAN**2, low
     for _ in range(_BISECTIONS):
         middle = math.sqrt(low * high)
-        low, high = (middle, high) if _demand_at(problem, opening, middle) > problem.num_free_rbs else (low, middle)
+        low, high = (
+            (middle, high) if _demand_at(problem, opening, middle) > problem.num_free_rbs else (low, middle)
+        )
     return high
 
 
@@ -117,7 +133,9 @@ def _demand_at(problem: Problem, opening: Opening, rb_price: float) -> int:
     demand = 0
     for user in range(problem.num_users):
         width = problem.widths[opening.probe[int(opening.favourite[user])]]
-        demand += width if opening.surplus[user] + problem.bonus[user] >= larger(opening.grant_price, 1e-300) else 0
+        demand += (
+            width if opening.surplus[user] + problem.bonus[user] >= larger(opening.grant_price, 1e-300) else 0
+        )
     return demand
 
 
@@ -132,13 +150,23 @@ def keep_prices(problem: Problem, opening: Opening, potential: Floats, trust: fl
     """Move the kept prices this share of the way to those of `potential`."""
     unit, num_rbs = _unit_price(problem, opening), problem.num_rbs
     if warm.num_rbs != num_rbs or warm.has_bonus != problem.has_bonus:
-        warm.rb_prices[:num_rbs] = opening.flat_price if problem.has_bonus else problem.t[23]
-        warm.num_rbs, warm.has_bonus, trust = num_rbs, problem.has_bonus, larger(trust, problem.t[27] * (trust > 0))
+        warm.rb_prices[:num_rbs] = opening.flat_price if problem.has_bonus else _COLD_RB
+        warm.num_rbs, warm.has_bonus, trust = (
+            num_rbs,
+            problem.has_bonus,
+            larger(trust, _FIRST_TRUST * (trust > 0)),
+        )
     if not (unit > 0 and problem.num_free_rbs):
         return
-    mean, kept_shape = potential[num_rbs] / (unit * problem.num_free_rbs), 1.0 if problem.has_bonus else problem.t[25]
+    mean, kept_shape = (
+        potential[num_rbs] / (unit * problem.num_free_rbs),
+        1.0 if problem.has_bonus else _KEPT_SHAPE,
+    )
     for rb in range(num_rbs):
         # An RB that is taken now costs nothing, which says nothing of the next TTI.
         own = (potential[rb + 1] - potential[rb]) / unit - mean if problem.free_run[rb] > 0 else 0.0
-        price = larger(smaller(mean + kept_shape * own, _DEAREST_WARM_RB), 0.0 if problem.has_bonus else 0.2)
+        price = larger(
+            smaller(mean + kept_shape * own, _DEAREST_WARM_RB),
+            0.0 if problem.has_bonus else _CHEAPEST_WARM_RB,
+        )
         warm.rb_prices[rb] += trust * (price - warm.rb_prices[rb])

@@ -29,7 +29,7 @@ class Packing:
 
 @kernel
 def pack_most_users(problem: Problem, packing: Packing, trial: Allocation) -> int:
-    """Give ranges to as many users as fit, up to `grant_limit`, and return how many. Utilities are not set."""
+    """Give ranges to as many users as fit in `grant_limit`, and return how many. Utilities are not set."""
     next_end, end_of_set = packing.next_end, packing.end_of_set
     next_end[NEVER][:] = NEVER
     end_of_set[0] = best = 0

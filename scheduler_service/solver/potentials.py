@@ -8,6 +8,8 @@ from scheduler_service.solver.problem import FORBIDDEN, Problem
 from scheduler_service.solver.screen import Screen
 from scheduler_service.solver.shortlist import Shortlist, find_losses, longest_from, offer_of, trace_path
 
+_EVEN_SHARE = 0.14  # of the mean price, added to each RB's weight when a range's price is spread
+
 
 @struct
 class Potentials:
@@ -67,7 +69,7 @@ def settle_potentials(problem: Problem, shortlist: Shortlist, last: Floats, work
 
 @inline
 def _spread_along_path(problem: Problem, shortlist: Shortlist, last: Floats, target: Floats) -> None:
-    even_price = problem.t[20] * shortlist.ahead[0] / problem.num_rbs + 1e-300
+    even_price = _EVEN_SHARE * shortlist.ahead[0] / problem.num_rbs + 1e-300
     for rb in range(problem.num_rbs + 1):
         target[rb] = shortlist.behind[rb]
     for step in range(shortlist.path_length):

@@ -33,7 +33,6 @@ class Problem:
     grant_limit: int
     is_limited: bool  # whether grant_limit can bind
     has_bonus: bool
-    t: Floats = array(float, 72)
     widths: Ints = array(np.int16, MAX_RBS)  # the legal ones that fit the band, ascending
     free_run: Floats = array(np.float32, padded(MAX_RBS))  # free RBs in a row from this one on
     bonus: Floats = array(float, MAX_USERS)

@@ -10,7 +10,21 @@ import numpy as np
 
 from scheduler_service.contract.limits import MAX_RBS, MAX_USERS
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import LANES, Lanes, bits, fill, lane_numbers, largest, load, maximum, minimum, padded, smallest, store, where
+from scheduler_service.native.lanes import (
+    LANES,
+    Lanes,
+    bits,
+    fill,
+    lane_numbers,
+    largest,
+    load,
+    maximum,
+    minimum,
+    padded,
+    smallest,
+    store,
+    where,
+)
 from scheduler_service.native.machine import count_bits, larger, mix
 from scheduler_service.native.structs import Floats, Ints, array, struct
 from scheduler_service.solver.problem import FORBIDDEN, Problem
@@ -33,10 +47,8 @@ class Screen:
     potential: Floats = array(float, MAX_RBS + 1)  # the price of the RBs before each boundary
     level: Floats = array(float, MAX_USERS)  # the surplus that each user needs
     margin: Floats = array(float, MAX_USERS)
+    ceilings: Floats = array(np.float32, MAX_USERS * _ROW)  # see `ceilings_of`
     # The prices of ranges: infinite where one is not free.
-    t: Floats = array(float, 2)
-    n: Ints = array(int, 8)
-    ceilings: Floats = array(np.float32, MAX_USERS * _ROW)
     row_length: int
     cheapest: Floats = array(np.float32, _ROW)  # by index of width
     cost: Floats = array(np.float32, MAX_RBS * _ROW)
@@ -62,7 +74,6 @@ class Screen:
 def price_ranges(problem: Problem, screen: Screen) -> None:
     """Get ready for a pass over the users. Prices are rounded down, which only lets more through."""
     num_rbs, potential = problem.num_rbs, screen.hope
-    screen.t[0], screen.t[1] = problem.t[69], 1 + problem.t[70]
     screen.size, screen.row_length = 0, (num_rbs + LANES - 1) // LANES * LANES
     for rb in range(num_rbs + 1):
         potential[rb] = screen.potential[rb]
@@ -112,7 +123,7 @@ def rows_that_may_pay(screen: Screen, ceilings: Floats, first: int) -> int:
 
 @inline
 def ceilings_of(problem: Problem, screen: Screen, user: int) -> Floats:
-    """By index of width, what no utility of the user exceeds. Whoever screens keeps these, and may lower them."""
+    """By index of width, what no utility of the user exceeds. Whoever screens keeps and lowers these."""
     return screen.ceilings[user * ((problem.num_widths + LANES - 1) // LANES * LANES) :]
 
 

@@ -58,11 +58,19 @@ def sweep_labels(problem: Problem, moves: Moves, search: Search, limit: float) -
         return limit
     search.beam = smaller(search.beam, _MAX_LABELS // (words * (problem.num_rbs + 1)))
     search.first[0], search.first[1] = root, root + 1
-    search.cost[root], search.grants[root], search.used[root * words : (root + 1) * words] = moves.first_cost, 0, 0
+    search.cost[root], search.grants[root], search.used[root * words : (root + 1) * words] = (
+        moves.first_cost,
+        0,
+        0,
+    )
     for end in range(1, problem.num_rbs + 1):
         search.cutoff = limit
         # With a literal 1 the compiler drops the loops over words, which nearly every TTI can spare.
-        in_time = _reach(problem, moves, search, end, 1) if words == 1 else _reach(problem, moves, search, end, words)
+        in_time = (
+            _reach(problem, moves, search, end, 1)
+            if words == 1
+            else _reach(problem, moves, search, end, words)
+        )
         if not in_time:
             search.first[problem.num_rbs] = search.first[problem.num_rbs + 1] = 0
             return moves.first_cost
@@ -91,7 +99,11 @@ def _reach(problem: Problem, moves: Moves, search: Search, end: int, words: int)
 def _make_move(problem: Problem, moves: Moves, search: Search, move: int, end: int, words: int) -> None:
     start, slot = moves.start[move], moves.slot[move]
     own_word, own_bit = (0, 0) if slot == IDLE else (slot >> 6 if words > 1 else 0, 1 << (slot & 63))
-    counts_as_grant, before, after = problem.is_limited and slot != IDLE, penalties_at(moves, start), penalties_at(moves, end)
+    counts_as_grant, before, after = (
+        problem.is_limited and slot != IDLE,
+        penalties_at(moves, start),
+        penalties_at(moves, end),
+    )
     for word in range(words):
         changed = 0
         for rb in range(start, end):
@@ -112,7 +124,12 @@ def _make_move(problem: Problem, moves: Moves, search: Search, move: int, end: i
                 other, waiting = word * 64 + lowest_bit(waiting), waiting & waiting - 1
                 cost += after[other] - before[other]
         if cost < search.cutoff:
-            search.cost[new], search.parent[new], search.move[new], search.grants[new] = cost, label, move, grants
+            search.cost[new], search.parent[new], search.move[new], search.grants[new] = (
+                cost,
+                label,
+                move,
+                grants,
+            )
             _merge_newest(search, words)
             if search.num_fresh >= 2 * search.beam:
                 _halve_fresh(search, end, words)
@@ -204,7 +221,12 @@ def _sort_fresh(search: Search) -> None:
 
 @kernel
 def trace_cheapest(
-    problem: Problem, shortlist: Shortlist, moves: Moves, search: Search, grant_price: float, trial: Allocation
+    problem: Problem,
+    shortlist: Shortlist,
+    moves: Moves,
+    search: Search,
+    grant_price: float,
+    trial: Allocation,
 ) -> bool:
     """After a sweep, fill the trial from its best finished label, if any. An unused grant costs its price."""
     end = problem.num_rbs
@@ -212,7 +234,10 @@ def trace_cheapest(
     if label == search.first[end + 1]:
         return False
     for other in range(label + 1, search.first[end + 1]):
-        if search.cost[other] - search.cost[label] < (search.grants[other] - search.grants[label]) * grant_price:
+        if (
+            search.cost[other] - search.cost[label]
+            < (search.grants[other] - search.grants[label]) * grant_price
+        ):
             label = other
     trial.width[: problem.num_users] = 0
     while end > 0:

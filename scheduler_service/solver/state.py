@@ -3,7 +3,7 @@
 from scheduler_service.contract.limits import OPTIMAL_GAP
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.machine import larger, smaller
-from scheduler_service.native.structs import struct, Floats, array
+from scheduler_service.native.structs import struct
 from scheduler_service.solver.clock import Clock, has_time
 from scheduler_service.solver.lineup import Lineup
 from scheduler_service.solver.moves import Moves
@@ -19,19 +19,18 @@ from scheduler_service.solver.steps import Steps
 
 @struct
 class Solver:
-    """Only `driver` and `ascent` see the whole. Each phase is handed the parts that it touches."""
+    """Only the loops see the whole. Each phase is handed the parts that it touches."""
 
     bound: float  # on every allocation
     inside_bound: float  # on those made of the shortlist
     outside_bound: float  # on the others
     screens: int
+    is_screen_cut_off: bool  # whether time ran out in the latest, which then counts for nothing
     rounds: int
-    screen_ns: float
-    sweep_ns: float
+    screen_ns: float  # of the latest
+    sweep_ns: float  # for each label of the beam
     beam: int
-    nt: int
-    tr: Floats = array(float, 4000)
-    boldness: float
+    boldness: float  # the share of the gap that one of Polyak's steps aims at
     clock: Clock
     problem: Problem
     incumbent: Allocation

@@ -13,7 +13,10 @@ from scheduler_service.solver.problem import Problem
 from scheduler_service.solver.shortlist import Shortlist
 
 _PUSH_PER_EXCESS, _MOST_EXCESS = 0.15, 5.0
-_MOST_POLYAK_EXCESS = 9.0
+_STRIDE_OF_GAP, _STRIDE_OF_MARGIN, _GRANT_STRIDE = 0.003, 0.4, 0.73
+_GROWTH, _SHRINKAGE = 1.06, 0.6
+_PASSED_ON = 0.6  # of a change in the grant's price, that the users' prices make up for
+_MOST_POLYAK_EXCESS, _DEFLECTION, _GRANT_SCALE = 9.0, 0.12, 0.23
 
 
 @struct
@@ -29,11 +32,11 @@ class Steps:
 
 
 @inline
-def forget_steps(problem: Problem, steps: Steps, stride: float, margin: Floats) -> None:
+def forget_steps(problem: Problem, steps: Steps, gap: float, margin: Floats) -> None:
     """Set out afresh."""
     for user in range(problem.num_users):
-        steps.stride.user[user] = stride + problem.t[7] * margin[user]
-    steps.stride.grant = problem.t[17] * (stride + problem.t[7] * margin[0])
+        steps.stride.user[user] = _STRIDE_OF_GAP * gap + _STRIDE_OF_MARGIN * margin[user]
+    steps.stride.grant = _GRANT_STRIDE * steps.stride.user[0]
     fill_prices(steps.heading, 0.0, problem.num_users)
     fill_prices(steps.direction, 0.0, problem.num_users)
     steps.mean_square_excess[: problem.num_users] = 1.0
@@ -52,22 +55,25 @@ def count_excess(problem: Problem, shortlist: Shortlist, excess: Prices) -> None
 def take_stride(problem: Problem, steps: Steps, prices: Prices) -> None:
     """Move each price by its own stride, as Rprop does."""
     stride, heading, excess, old_grant = steps.stride, steps.heading, steps.excess, prices.grant
-    growth, shrinkage = problem.t[8], problem.t[9]
-    prices.grant, stride.grant, heading.grant = _stride(prices.grant, 0.0, stride.grant, heading.grant, excess.grant, growth, shrinkage)
-    shift = problem.t[18] * (old_grant - prices.grant)
+    prices.grant, stride.grant, heading.grant = _stride(
+        prices.grant, 0.0, stride.grant, heading.grant, excess.grant
+    )
+    shift = _PASSED_ON * (old_grant - prices.grant)
     for user in range(problem.num_users):
         floor = -problem.bonus[user]
         price = prices.user[user] + (shift if prices.user[user] > floor else 0.0)
         prices.user[user], stride.user[user], heading.user[user] = _stride(
-            price, floor, stride.user[user], heading.user[user], excess.user[user], growth, shrinkage
+            price, floor, stride.user[user], heading.user[user], excess.user[user]
         )
 
 
 @inline
-def _stride(price: float, floor: float, stride: float, heading: float, excess: float, growth: float, shrinkage: float) -> tuple[float, float, float]:
+def _stride(
+    price: float, floor: float, stride: float, heading: float, excess: float
+) -> tuple[float, float, float]:
     """The new (price, stride, heading). The stride grows while the sign holds, and shrinks when it turns."""
     sign = 1.0 if excess > 0 else -1.0 if (excess < 0) & (price > floor) else 0.0
-    stride *= growth if sign * heading > 0 else shrinkage if sign * heading < 0 else 1.0
+    stride *= _GROWTH if sign * heading > 0 else _SHRINKAGE if sign * heading < 0 else 1.0
     push = sign * (1 + _PUSH_PER_EXCESS * (smaller(abs(excess), _MOST_EXCESS) - 1))
     return larger(price + push * stride, floor), stride, sign if sign else heading
 
@@ -78,15 +84,17 @@ def take_polyak_step(problem: Problem, steps: Steps, prices: Prices, drop: float
 
     Users whose demand swings widely take shorter steps. So do cheap ones, where costs span decades.
     """
-    direction, scale, excess, deflection = steps.direction, steps.scale, steps.excess, problem.t[10]
-    direction.grant = _deflected(excess.grant, deflection * direction.grant, prices.grant > 0)
-    scale.grant = problem.t[19] * (gap_scale / problem.num_users if problem.has_bonus else 1.0)
+    direction, scale, excess = steps.direction, steps.scale, steps.excess
+    direction.grant = _deflected(excess.grant, _DEFLECTION * direction.grant, prices.grant > 0)
+    scale.grant = _GRANT_SCALE * (gap_scale / problem.num_users if problem.has_bonus else 1.0)
     for user in range(problem.num_users):
         own, price = smaller(excess.user[user], _MOST_POLYAK_EXCESS), prices.user[user]
         steps.mean_square_excess[user] += 0.1 * (own * own - steps.mean_square_excess[user])
         size = abs(price) + 0.01 * gap_scale if problem.has_bonus else 1.0
         scale.user[user] = size / (steps.mean_square_excess[user] + 0.1)
-        direction.user[user] = _deflected(own, deflection * direction.user[user], price > -problem.bonus[user])
+        direction.user[user] = _deflected(
+            own, _DEFLECTION * direction.user[user], price > -problem.bonus[user]
+        )
     norm = direction.grant * direction.grant * scale.grant
     for user in range(problem.num_users):
         norm += direction.user[user] * direction.user[user] * scale.user[user]

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from scheduler_service.contract.limits import MAX_RBS, MAX_USERS
+from scheduler_service.contract.limits import MAX_USERS
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lanes import LANES
-from scheduler_service.native.machine import larger, smaller
 from scheduler_service.native.structs import Floats, Ints, array, span, struct
 from scheduler_service.solver import clock, driver, screen
 from scheduler_service.solver.opening import WarmStart, choose_probes
@@ -41,7 +40,9 @@ def solve_table(table: Table, solver: Solver, warm: WarmStart) -> None:
     solver.trial.width[: problem.num_users] = 0
     for user in range(problem.num_users):
         for index in range(problem.num_rbs):
-            screen.ceilings_of(problem, solver.screen, user)[index] = _best_of_width(table, problem.num_rbs, user, index) * _FLOAT32_UP + 1e-37
+            screen.ceilings_of(problem, solver.screen, user)[index] = (
+                _best_of_width(table, problem.num_rbs, user, index) * _FLOAT32_UP + 1e-37
+            )
         for probe in range(opening.num_probes):
             opening.best[probe][user] = _best_of_width(table, problem.num_rbs, user, opening.probe[probe])
         start, width = table.last_start[user], table.last_width[user]

@@ -4,17 +4,21 @@ import json
 import signal
 import socket
 import subprocess
-import sys
 from contextlib import ExitStack, suppress
 from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
 
-from scheduler_service import Client, Scheduler, ServiceError
+from scheduler_service import Client, ServiceError, pack_gains
+from scheduler_service.api.service import Service
+from scheduler_service.api.settings import Settings
 from scheduler_service.api.store import IN_USE_S, CellStore, StoredCell
 from scheduler_service.emulator.local import local_service
+from scheduler_service.native.program import KernelError
+from scheduler_service.native.structs import view
 from scheduler_service.scheduling import cell as cell_module
+from scheduler_service.scheduling.workspace import workspace
 from tests.support.judge import judge
 from tests.support.reports import fair_report, moving_gains, report_of
 from tests.support.tools import (
@@ -58,7 +62,12 @@ def test_the_token_guards_everything_under_v1():
         for token, status in (None, 401), ("s3cre", 401), ("s3cret", 200):
             with Client(service.url, token) as client:
                 assert status_of(client.schedule, "a", GOOD) == status
-                for call in ("GET", "/v1/cells"), ("GET", "/%761/cells/a"), ("DELETE", "/v1/cells/a"):
+                for call in (
+                    ("GET", "/v1/cells"),
+                    ("GET", "/v1/cells/a/history"),
+                    ("GET", "/%761/cells/a"),
+                    ("DELETE", "/v1/cells/a"),
+                ):
                     assert status_of(client.request, *call) == status
                 assert metrics_of(client)["refusals_total unauthorized"] >= 4
         arguments = "emulate", "--url", service.url, "--ttis", 20, "--json"
@@ -122,42 +131,35 @@ def test_stalled_connections_are_dropped_and_hold_little():
         assert "Traceback" not in service.log.read_text()
 
 
-def test_the_largest_request_fits_in_400_mb(rng):
+@pytest.mark.parametrize(("num_rbs", "model", "most_mb"), [(110, "lte", 300), (275, "nr", 400)])
+def test_the_largest_request_fits_in_memory(num_rbs, model, most_mb, rng):
     with local_service() as service, Client(service.url) as client:
-        report = fair_report(moving_gains(rng, 512, 110)[0])
+        report = fair_report(moving_gains(rng, 512, num_rbs)[0], link={"model": model})
+        report["users"] = [user | {"gains_db": pack_gains(user["gains_db"])} for user in report["users"]]
         assert client.schedule("large", report)["grants"]
         assert client.schedule("large", json.dumps(report).encode("utf-16"))["grants"]
-        assert resident_mb(service.process) < 400
+        assert resident_mb(service.process) < most_mb
 
 
-@pytest.mark.parametrize("fault", ["raises", "overlaps"])
-def test_a_solver_fault_yields_a_legal_baseline_answer_and_a_log_line(fault, monkeypatch, caplog, rng):
-    def broken(table, solver, allocation, *rest):
-        allocation["start"][:4], allocation["width"][:4] = 0, 2
-        if fault == "raises":
-            raise ZeroDivisionError
-        return 0.0, True, False
+def test_a_solver_fault_yields_a_legal_baseline_answer_a_log_line_and_a_count(monkeypatch, caplog, rng):
+    service, answers = Service(Settings()), []
+    service.get_ready()
+    report, working = report_of(np.abs(moving_gains(rng, 4, 8)[0])), workspace().schedule_tti
 
-    scheduler, report = Scheduler(), report_of(np.abs(moving_gains(rng, 4, 8)[0]))
-    monkeypatch.setattr(cell_module, "solve_table", broken)
-    judge(report | {"solver": "greedy"}, scheduler.schedule(report))
-    assert "solver error 1 in cell local" in caplog.text
-    monkeypatch.undo()
-    judge(report, scheduler.schedule(report), "bounded")
+    def broken(*arguments):
+        working(*arguments)
+        view(workspace().work.solver.trial.start)[:] = view(workspace().answer.text)[:] = 1
+        raise KernelError
 
-
-def test_a_solver_fault_is_counted():
-    port = free_port()
-    program = (
-        "from scheduler_service.cli import main; from scheduler_service.scheduling import cell, warmup;"
-        "warmup.warm_up(); cell.solve_table = None; main()"
-    )
-    with (
-        running(sys.executable, "-c", program, "serve", "--port", port),
-        Client(f"http://127.0.0.1:{port}") as client,
-    ):
-        assert eventually(lambda: client.schedule("a", GOOD), ServiceError)["bound"] is None
-        assert metrics_of(client)["solver_errors_total"] == 1
+    for schedule_tti in broken, working:
+        monkeypatch.setattr(workspace(), "schedule_tti", schedule_tti)
+        service.schedule(
+            "a", json.dumps(report).encode(), 0, lambda *response: answers.append(json.loads(response[2]))
+        )
+    judge(report | {"solver": "greedy"}, answers[0])
+    judge(report, answers[1], "bounded")
+    assert "solver error 1 in cell a" in caplog.text
+    assert b"scheduler_solver_errors_total 1.0" in service.metrics.render()
 
 
 def test_sigterm_finishes_the_request_in_flight():

@@ -152,6 +152,17 @@ def test_the_metrics_count_what_was_answered(client):
     assert refusal.value.status == 422
 
 
+def test_broken_promises_are_counted(client):
+    flows = [{"buffer_bytes": 9, "delay_budget_ms": 50, "waited_ms": waited_ms} for waited_ms in (10, 60, 70)]
+    before = metrics_of(client)
+    for _ in range(600):
+        client.schedule("promised", with_user(flows=[*flows, {"min_rate_bps": 1e9}]) | {"objective": "qos"})
+    counted = {
+        name: value - before[name] for name, value in metrics_of(client).items() if name.startswith("flow")
+    }
+    assert list(counted.values()) == [1800, 600, 1200, 100]  # a guarantee has half a second's grace
+
+
 def test_the_openapi_examples_work(http):
     operation = http.get("/openapi.json").json()["paths"]["/v1/cells/{cell_id}/schedule"]["post"]
     examples = operation["requestBody"]["content"]["application/json"]["examples"].values()
@@ -161,11 +172,12 @@ def test_the_openapi_examples_work(http):
     assert "swagger" in http.get("/docs").text
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_error_and_no_mismatch(service, tmp_path):
     # The schema cannot say that a list has num_rbs entries, so a request that fits it may be refused.
     options = "--checks=all", "--exclude-checks=positive_data_acceptance", "--max-examples=60", "--seed=1"
     output = output_of(need("schemathesis"), "run", f"{service.url}/openapi.json", *options, cwd=tmp_path)
-    assert re.search(r"Tested: [5-9]", output)
+    assert re.search(r"Tested: [7-9]", output)
 
 
 def test_the_client_names_a_bad_url_or_token():

@@ -1,7 +1,9 @@
-"""Eight cells in the closed loop, with scraping. SOAK_TTIS=1000000 runs the long form."""
+"""Cells of every kind in the closed loop, scraped and watched. SOAK_TTIS=1000000 runs the long form."""
 
+import json
 import os
-from pathlib import Path
+
+import pytest
 
 from scheduler_service import Client
 from scheduler_service.emulator.local import local_service
@@ -10,34 +12,48 @@ from scheduler_service.emulator.scenario import Scenario
 from scheduler_service.native.cache import cache_folder
 from tests.support.tools import metrics_of, resident_mb
 
-CELLS, SCRAPE_PERIOD_TTIS = 8, 125
+CELLS, SCRAPE_PERIOD_TTIS = 2, 250
+SCENARIOS = [
+    {"traffic": "bursts"},
+    {"traffic": "mix", "users": 20, "objective": "qos", "max_grants": 6, "power_margin_db": 2},
+    {"adaptation": "goodput", "speed_kmh": (3, 15, 60), "traffic": "full,stream", "objective": "qos"},
+    {"link": "nr", "rbs": 51, "adaptation": "goodput", "traffic": "pose,files,full", "objective": "qos"},
+]
 
 
 def cached_files():
-    return {path: path.stat().st_mtime_ns for path in Path(cache_folder()).rglob("*.nb?")}
+    return {path: path.stat().st_mtime_ns for path in cache_folder().iterdir()}
 
 
+@pytest.mark.slow
 def test_a_long_run_stays_legal_flat_and_compiles_nothing():
-    scenario = Scenario(
-        cells=CELLS, ttis=int(os.environ.get("SOAK_TTIS", 16_000)) // CELLS, traffic="bursts", stay_s=2
-    )
-    with local_service() as service, Client(service.url) as client, Client(service.url) as scraper:
-        memory_mb, files, log = [], cached_files(), service.log.read_text()
+    ttis = int(os.environ.get("SOAK_TTIS", 16_000)) // CELLS // len(SCENARIOS)
+    with local_service() as service, Client(service.url) as client, Client(service.url) as watcher:
+        files, log = cached_files(), service.log.read_text()
+        for settings in SCENARIOS:
+            memory_mb, known = [], cell_ids(watcher)
 
-        def scrape(ttis):
-            if ttis % SCRAPE_PERIOD_TTIS == 0:
-                metrics_of(scraper)
-                memory_mb.append(resident_mb(service.process))
-            return True
+            def look(done, memory_mb=memory_mb, known=known):
+                if done % SCRAPE_PERIOD_TTIS == 1:
+                    metrics_of(watcher)
+                    watcher.request("GET", f"/v1/cells/{min(cell_ids(watcher) - known)}/history")
+                    memory_mb.append(resident_mb(service.process))
+                return True
 
-        summary = emulate(
-            scenario, client, scrape
-        ).summary()  # raises on an illegal grant, or any status but 200
-        metrics = metrics_of(scraper)
+            # This raises on an illegal grant, a collision, or any status but 200.
+            summary = emulate(Scenario(cells=CELLS, ttis=ttis, stay_s=2, **settings), client, look).summary()
+            shown = "server_p50_us", "server_p99_us", "server_p999_us", "within_budget", "proven_optimal"
+            print(settings, [summary[key] for key in shown], f"{memory_mb[0]:.1f} to {memory_mb[-1]:.1f} MB")
+            assert memory_mb[-1] < min(
+                memory_mb[len(memory_mb) * 3 // 4] + 8, 300
+            )  # a history is still filling
+        metrics = metrics_of(watcher)
         assert service.log.read_text() == log
-    print(summary, f"memory: {memory_mb[1]:.1f} to {max(memory_mb):.1f} MB")
-    assert metrics["request_duration_seconds_count"] == CELLS * scenario.ttis
+    assert metrics["request_duration_seconds_count"] == CELLS * ttis * len(SCENARIOS)
     assert metrics["solver_errors_total"] == 0
-    assert max(memory_mb) < min(memory_mb[1] + 3, 300)
     assert files
     assert cached_files() == files
+
+
+def cell_ids(client):
+    return {cell["cell_id"] for cell in json.loads(client.request("GET", "/v1/cells"))["cells"]}

@@ -34,6 +34,34 @@ tests:
           - exp_labels: {instance: loose, severity: warning}
             exp_annotations: {summary: loose has a mean proven gap above 1%}
 
+  - name: only the replica whose cells wait for each other queues
+    interval: 15s
+    input_series:
+      - {series: 'scheduler_queue_duration_seconds_count{instance="busy"}', values: 0+1000x40}
+      - {series: 'scheduler_queue_duration_seconds_bucket{instance="busy", le="0.00025"}', values: 0+900x40}
+      - {series: 'scheduler_queue_duration_seconds_count{instance="calm"}', values: 0+1000x40}
+      - {series: 'scheduler_queue_duration_seconds_bucket{instance="calm", le="0.00025"}', values: 0+995x40}
+    alert_rule_test:
+      - eval_time: 4m
+        alertname: SchedulerQueues
+        exp_alerts:
+          - exp_labels: {instance: busy, severity: warning}
+            exp_annotations: {summary: busy makes over 1% of TTIs wait 0.25 ms behind other cells}
+
+  - name: each kind of promise alerts by itself
+    interval: 15s
+    input_series:
+      - {series: 'scheduler_flow_ttis_total{instance="a", promise="deadline"}', values: 0+1000x40}
+      - {series: 'scheduler_flow_misses_total{instance="a", promise="deadline"}', values: 0+10x40}
+      - {series: 'scheduler_flow_ttis_total{instance="a", promise="guarantee"}', values: 0+1000x40}
+      - {series: 'scheduler_flow_misses_total{instance="a", promise="guarantee"}', values: 0+100x40}
+    alert_rule_test:
+      - eval_time: 4m
+        alertname: SchedulerBreaksPromises
+        exp_alerts:
+          - exp_labels: {instance: a, promise: guarantee, severity: warning}
+            exp_annotations: {summary: "a misses a flow's guarantee over 2% of the time"}
+
   - name: a replica is lost whether it is down or gone
     interval: 15s
     input_series:

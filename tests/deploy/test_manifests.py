@@ -23,6 +23,16 @@ def test_compose_publishes_only_on_loopback_and_mounts_what_exists():
     assert written["grafana"]["environment"]["GF_SECURITY_DISABLE_INITIAL_ADMIN_CREATION"] == "true"
 
 
+def test_prometheus_and_grafana_look_for_nothing_that_is_not_there():
+    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+    (job,) = yaml.safe_load((ROOT / "deploy/prometheus/prometheus.yml").read_text())["scrape_configs"]
+    for name in "scheduler", "replica":
+        assert job["dns_sd_configs"][0]["names"] == services[name]["networks"]["default"]["aliases"]
+    assert "/etc/grafana/provisioning" not in [each.split(":")[1] for each in services["grafana"]["volumes"]]
+    updates = {value for name, value in services["grafana"]["environment"].items() if "UPDATE" in name}
+    assert updates == {"false"}
+
+
 def test_the_kubernetes_manifests_fit_the_schema_and_ask_for_whole_cpus():
     paths = yaml.safe_load((ROOT / "deploy/kustomization.yaml").read_text())["resources"]
     manifests = [each for path in paths for each in yaml.safe_load_all((ROOT / "deploy" / path).read_text())]

@@ -5,6 +5,7 @@ import math
 import subprocess
 
 import httpx
+import pytest
 import yaml
 
 from tests.support.tools import COMMAND, ROOT, eventually, free_port, need, output_of, running
@@ -27,6 +28,7 @@ def test_the_dashboard_uses_the_provisioned_source():
     assert source["jsonData"]["timeInterval"] == CONFIG["global"]["scrape_interval"]
 
 
+@pytest.mark.slow
 def test_every_panels_query_returns_data_under_load(service, tmp_path):
     job = {"job_name": "scheduler", "static_configs": [{"targets": [service.url.removeprefix("http://")]}]}
     config = {"global": {"scrape_interval": "1s"}, "scrape_configs": [job]}
@@ -39,6 +41,7 @@ def test_every_panels_query_returns_data_under_load(service, tmp_path):
         f"--web.listen-address={address}",
     )
     emulator = *COMMAND, "emulate", "--url", service.url, "--realtime", "--ttis", 200_000, "--json"
+    emulator += "--objective", "qos", "--traffic", "voice,stream"
     with (
         running(*prometheus, cwd=tmp_path, stderr=subprocess.DEVNULL),
         running(*emulator),

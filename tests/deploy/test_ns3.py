@@ -11,6 +11,8 @@ from scheduler_service.emulator.local import local_service
 from tests.support.reports import SOLVERS
 from tests.support.tools import ROOT, free_port, lacking, one_line_error, run
 
+pytestmark = pytest.mark.xdist_group("ns3")  # they share one build
+
 
 def compare(*flags):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -37,6 +39,15 @@ def test_ns3_measures_the_gain_over_stock_and_round_robin():
     )
     assert ours["jain"] >= stock["jain"]
     assert ours["bler"] == pytest.approx(0.1, abs=0.04)
+
+
+@pytest.mark.slow
+def test_goodput_carries_more_for_fast_users():
+    fixed, goodput = (
+        figures("--seconds", 1.5, "--speed-kmh", 60, "--users", 5, "--adaptation", name)["canonical_dual"]
+        for name in ("target_bler", "goodput")
+    )
+    assert goodput["geomean_user_mbps"] > fixed["geomean_user_mbps"]
 
 
 @pytest.mark.slow

@@ -19,6 +19,7 @@ from scheduler_service.emulator.tally import Tally
 from scheduler_service.emulator.validator import validate
 from tests.support.tools import ROOT, eventually, free_port, need, running
 
+pytestmark = pytest.mark.slow
 HOSTS, CELLS = ("127.0.0.2", "127.0.0.3"), 16
 
 
@@ -78,6 +79,7 @@ def play(proxy, cells, ttis):
                 decision = proxy.schedule(name, report)
             except ServiceError:
                 lost += 1
+                cell.apply(None)
                 continue
             validate(report, decision)
             cell.apply(decision)
@@ -111,10 +113,9 @@ def test_the_proxy_changes_no_answer(cluster):
     with Client(replica.url) as direct:
         for _ in range(2000):
             report = cell.next_report()
-            values = [
-                client.schedule(f"through-{client is proxy}", report)["value"] for client in (direct, proxy)
-            ]
-            assert values[0] == pytest.approx(values[1], rel=2e-4)
+            answers = [client.schedule(f"through-{client is proxy}", report) for client in (direct, proxy)]
+            assert answers[0]["grants"] == answers[1]["grants"]
+            cell.apply(answers[0])
             trips_us.append((direct.round_trip_us, proxy.round_trip_us))
     print(
         "round trip p50 and p99 in us, direct and proxied:",

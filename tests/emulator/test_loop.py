@@ -12,10 +12,11 @@ import pytest
 from scipy.special import j0
 
 from scheduler_service import Client, Scheduler
-from scheduler_service.emulator.cell import EmulatedCell
+from scheduler_service.emulator.cell import Collision, EmulatedCell
 from scheduler_service.emulator.channel import Fading, path_loss_db
-from scheduler_service.emulator.handset import block_error_probability
 from scheduler_service.emulator.local import local_service
+from scheduler_service.emulator.numerology import Carrier
+from scheduler_service.emulator.receiver import SoftBuffer, block_error_probability
 from scheduler_service.emulator.run import emulate
 from scheduler_service.emulator.scenario import Scenario
 from scheduler_service.emulator.tally import Distribution, Tally
@@ -35,11 +36,23 @@ from tests.support.tools import (
 PATIENT = Scenario(ttis=1500, budget_us=100_000)
 
 
-@pytest.mark.parametrize(("speed_kmh", "target"), [(3, 0.1), (60, 0.1), (3, 0.25)])
-def test_first_try_errors_settle_near_their_target(speed_kmh, target, client):
-    run = emulate(replace(PATIENT, ttis=2500, speed_kmh=speed_kmh, target_bler=target), client)
-    _, tries, failures = np.sum(list(run.tally.errors)[2:], axis=0)
-    assert failures / tries == pytest.approx(target, abs=0.03)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings", [{}, {"speed_kmh": 60}, {"link": "nr", "rbs": 24, "tdd_pattern": "U"}], ids=str
+)
+def test_first_try_errors_settle_near_their_target_and_nobody_shouts(settings, client):
+    scenario = replace(PATIENT, ttis=6000, stay_s=0, **settings)
+    summary = emulate(scenario, client).summary()
+    assert [summary["bler_small"], summary["bler_large"]] == pytest.approx(
+        [scenario.target_bler] * 2, abs=0.03
+    )
+    assert summary["needless_full_power"] == 0
+
+
+def test_a_looser_target_is_followed(client):
+    """Many small grants are at the top MCS, with SNR to spare, and cannot be made to fail."""
+    summary = emulate(replace(PATIENT, ttis=2500, stay_s=0, target_bler=0.25), client).summary()
+    assert 0.15 < summary["bler_small"] < summary["bler_large"] == pytest.approx(0.25, abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +71,7 @@ def test_every_offered_bit_is_delivered_queued_or_dropped(traffic, rate_kbps, cl
     assert 0 < summary["delivered_bits"] < summary["offered_bits"]
     if traffic == "constant":
         assert summary["offered_bits"] == pytest.approx(20 * rate_kbps * 800, rel=0.2)
-        assert summary["delay_p50_ms"] >= 9  # the buffer report, the grant, and the subframe itself
+        assert summary["delay_p50_ms"] >= 6  # the request, the grant, and the subframe itself
 
 
 def test_our_solver_beats_every_baseline_and_a_seed_repeats(client):
@@ -76,22 +89,101 @@ def test_min_power_meets_the_rate_asked_for(client):
     assert summary["throughput_mbps"] == pytest.approx(0.4, rel=0.2)
 
 
-def test_a_failed_block_is_asked_for_every_8_ms_up_to_the_limit():
-    tally, resent_at, crc_at = Tally(), [], []
-    cell = EmulatedCell(Scenario(users=1, rbs=5, stay_s=0), 0, tally)
-    hopeless = {"id": 61, "rb_start": 0, "rb_count": 1, "mcs": 28, "tbs_bits": 712, "power_per_rb_dbm": -90}
-    for tti in range(60):
-        (user,) = cell.next_report()["users"] or [{}]
-        resent_at += [tti] * ("retransmission" in user)
-        crc_at += [(tti, user["crc_ok"])] if "crc_ok" in user else []
-        cell.apply({"grants": [hopeless] * (tti == 10 or "retransmission" in user)})
-    assert (resent_at, crc_at) == ([18, 26, 34], [(18, False)])
-    assert (tally.delivered_bits, tally.dropped_bits) == (0, 712)
+def after_soundings(cell):
+    """The first request that holds users."""
+    while not (report := cell.next_report())["users"]:
+        cell.apply(None)
+    return report
+
+
+def test_two_handsets_on_one_rb_end_the_run():
+    cell = EmulatedCell(PATIENT, 0, Tally())
+    decision = Scheduler().schedule(after_soundings(cell))
+    first, second, *_ = decision["grants"]
+    cell.apply(decision | {"grants": [first, first | {"id": second["id"], "mcs": 0}]})
+
+    def play_on():
+        for _ in range(5):
+            cell.next_report()
+            cell.apply(None)
+
+    with pytest.raises(Collision, match=f"sent on RB {first['rb_start']}"):
+        play_on()
+
+
+@pytest.mark.parametrize("link", ["lte", "nr"])
+def test_lost_dcis_and_few_grants_cause_no_collision_and_lower_no_mcs(link, client):
+    summary = emulate(
+        replace(PATIENT, link=link, dci_loss=0.3, max_grants=2, speed_kmh=1, stay_s=0), client
+    ).summary()
+    assert summary["bler"] == pytest.approx(0.1, abs=0.05)
+
+
+def test_a_power_margin_saves_energy(client):
+    near = replace(PATIENT, radius_km=0.3, traffic="voice", users=20, stay_s=0)
+    full, lowered = (
+        emulate(replace(near, power_margin_db=margin_db), client).summary() for margin_db in (None, 0)
+    )
+    assert lowered["energy_nj_per_bit"] < full["energy_nj_per_bit"]
+    assert lowered["mean_power_dbm"] < full["mean_power_dbm"]
+
+
+@pytest.mark.slow
+def test_goodput_beats_either_fixed_target_in_a_mixed_cell(client):
+    mixed = replace(PATIENT, ttis=3000, speed_kmh=(3, 15, 60), stay_s=0)
+    goodput, *fixed = (
+        emulate(replace(mixed, **settings), client).summary()
+        for settings in ({"adaptation": "goodput"}, {}, {"target_bler": 0.4})
+    )
+    assert goodput["geomean_user_mbps"] > max(each["geomean_user_mbps"] for each in fixed)
+    assert goodput["bler"] < 0.42
+
+
+@pytest.mark.slow
+def test_qos_keeps_the_calls_and_guarantees_that_fairness_loses(client):
+    busy = Scenario(
+        users=62,
+        ttis=3000,
+        traffic="voice:50,voice+full:6,stream:2,full:4",
+        max_grants=3,
+        stay_s=0,
+        radius_km=0.6,
+    )
+    qos, fair = (
+        emulate(replace(busy, objective=name, guaranteed_kbps=1500), client).summary()["classes"]
+        for name in ("qos", "proportional_fair")
+    )
+    assert qos["voice"]["satisfied"] >= 0.9
+    assert qos["voice"]["in_time"] > fair["voice"]["in_time"]
+    assert (qos["stream"]["satisfied"], fair["stream"]["satisfied"]) == (1, 0)
+
+
+def test_an_nr_cell_by_bandwidth_reports_each_class(service, tmp_path):
+    flags = "--link nr --bandwidth-mhz 20 --scs-khz 30 --tdd-pattern dsuu "
+    flags += "--traffic xr,voice:2,stream --objective qos --ttis 800"
+    summary = json.loads(
+        output_of(
+            *COMMAND, "emulate", "--url", service.url, *flags.split(), "--json", "--report", tmp_path / "r"
+        )
+    )
+    assert (summary["rbs"], summary["users"], list(summary["classes"])) == (
+        51,
+        4,
+        ["pose", "voice", "stream", "video"],
+    )
+    assert summary["classes"]["pose"]["rate_kbps"] == pytest.approx(200, rel=0.15)
+    assert summary["throughput_mbps"] == pytest.approx(summary["delivered_bits"] / 0.4e6)
+    assert (tmp_path / "r").read_text().count("<svg") == 9
 
 
 def test_the_radio_follows_its_stated_laws(rng):
     assert path_loss_db(np.array([1.0, 0.1])) == pytest.approx([140.7, 105.5], abs=0.1)
-    assert block_error_probability(5.4, 11) == pytest.approx(0.1)
+    lte = Carrier(False, 25)
+    assert [block_error_probability(lte, snr_db, 0, 1) for snr_db in (-2.15, -0.57)] == pytest.approx(
+        [0.5, 0.1], abs=1e-3
+    )
+    block = SoftBuffer(mcs=28, first_tti=1)  # it needs 20 dB, of which a second try saves more than Chase's 3
+    assert [block.decodes(lte, tti, np.full(25, 10**1.3), 0, 0.5) for tti in (1, 9)] == [False, True]
     fading = Fading(rng, 2000, 2, "EVA", 60)
     gains = 10 ** (np.array([fading.advance()[:, 0] for _ in range(3)]) / 10)
     assert gains.mean() == pytest.approx(1, abs=0.06)
@@ -125,7 +217,7 @@ def test_percentiles_round_up():
 )
 def test_the_validator_catches_each_kind_of_fault(change, cause):
     cell = EmulatedCell(PATIENT, 0, Tally())
-    report = [cell.next_report() for _ in range(4)][-1]
+    report = after_soundings(cell)
     decision = Scheduler().schedule(report)
     validate(report, decision)
     with pytest.raises(IllegalGrant, match="max_grants"):

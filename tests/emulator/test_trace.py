@@ -1,16 +1,20 @@
 """Traces as people really save them."""
 
+import gzip
 import io
+import json
+import re
 import zipfile
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
-from scheduler_service.emulator.cell import EmulatedCell
+from scheduler_service.emulator.population import TracePopulation
 from scheduler_service.emulator.scenario import Scenario
-from scheduler_service.emulator.tally import Tally
-from scheduler_service.emulator.trace import load_trace
-from scheduler_service.emulator.trace_table import TraceError
+from scheduler_service.emulator.traces.model import Hints, TraceError
+from scheduler_service.emulator.traces.reading import load_trace
+from tests.support.tools import cli
 
 PLAIN = "tti,user,rb0,rb1\n0,7,1.5,-2.25\n0,9,3,4\n1,7,5.5,6\n1,9,-7,8.5\n2,7,0,0\n2,9,1,1\n"
 GAINS_DB = np.array([[[1.5, -2.25], [3, 4]], [[5.5, 6], [-7, 8.5]], [[0, 0], [1, 1]]])
@@ -23,6 +27,17 @@ def saved(save, *arrays, **named):
     return file.getvalue()
 
 
+def table(header, cells_of):
+    """PLAIN with other columns. `cells_of(tti, user, gains_db)` gives a row, or a list of them."""
+    rows = [cells_of(tti, user, GAINS_DB[tti, seat]) for tti in range(3) for seat, user in enumerate((7, 9))]
+    rows = [each for row in rows for each in (row if isinstance(row, list) else [row])]
+    return "\n".join([header, *(",".join(map(str, row)) for row in rows)])
+
+
+def amplitudes(gains_db):
+    return 10 ** (gains_db / 20) * np.exp(1j * gains_db)
+
+
 def spreadsheet():
     with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
         archive.writestr("[Content_Types].xml", "")
@@ -31,7 +46,7 @@ def spreadsheet():
 
 def load(content, tmp_path, **options):
     (tmp_path / "trace").write_bytes(content.encode() if isinstance(content, str) else content)
-    return load_trace(tmp_path / "trace", **options)
+    return load_trace(tmp_path / "trace", Hints(**options))
 
 
 SAME = {
@@ -63,23 +78,77 @@ SAME = {
     "npy, users first": saved(np.save, GAINS_DB.swapaxes(0, 1).astype(">f2")),
     "npz": saved(np.savez_compressed, note=np.array("x"), anything=GAINS_DB),
     "npz, named": saved(np.savez, phase=GAINS_DB * 0, Gain_dB=GAINS_DB),
+    "npz, with objects": saved(np.savez, gains=GAINS_DB, settings={"seed": 1}),
+    "gzip": gzip.compress(PLAIN.encode()),
+    "pandas' index, read back": table("Unnamed: 0,tti,user,0,1", lambda t, u, g: (2 * t + u, t, u, *g)),
+    "a numbered remark": table("tti,user,p0_dbm,rb0,rb1", lambda t, u, g: (t, u, -90, *g)),
+    "a second family": table("tti,user,rsrp1,rsrp2,sinr1,sinr2", lambda t, u, g: (t, u, -90, -91, *g)),
+    "other headers": table("ue_id,subframe,PRB 1,PRB 2", lambda t, u, g: (u, t, *g)),
+    "times in seconds": table("time_s,UE,a,b", lambda t, u, g: (50 + t / 1e3, f"UE{u}", *g)),
+    "frame and subframe": table(
+        "sfn,sf,rnti,rb0,rb1", lambda t, u, g: (*divmod((10238 + t) % 10240, 10), hex(u), *g)
+    ),
+    "no user column": table("tti,rb0,rb1", lambda t, u, g: (t, *g)),
+    "a wrap": table("tti,user,rb0,rb1", lambda t, u, g: ((10239 + t) % 10240, u, *g)),
+    "a wrap at 10": table("subframe,user,rb0,rb1", lambda t, u, g: ((8 + t) % 10, u, *g)),
+    "a wrap at 1000": table("tti,user,rb0,rb1", lambda t, u, g: ((998 + t) % 1000, u, *g)),
+    "a row per RB": table(
+        "tti,user,rb,cqi,snr_db", lambda t, u, g: [(t, u, rb + 1, 9, g[rb]) for rb in (1, 0)]
+    ),
+    "a complex row per RB": table(
+        "tti,user,prb,real,imag",
+        lambda t, u, g: [(t, u, rb, h.real, h.imag) for rb, h in enumerate(amplitudes(g))],
+    ),
+    "re and im": table("tti,user,re0,im0,re1,im1", lambda t, u, g: (t, u, *amplitudes(g).view(float))),
+    "i and q": table("tti,user,rb0_i,rb0_q,rb1_i,rb1_q", lambda t, u, g: (t, u, *amplitudes(g).view(float))),
+    "Python's complex": table("tti,user,h0,h1", lambda t, u, g: (t, u, *amplitudes(g).tolist())),
+    "MATLAB's complex": table(
+        "tti,user,h0,h1", lambda t, u, g: (t, u, *(f"{h.real}{h.imag:+}i" for h in amplitudes(g)))
+    ),
+    "linear by name": table("tti,user,gain_lin_0,gain_lin_1", lambda t, u, g: (t, u, *10 ** (g / 10))),
+    "a complex array": saved(np.save, amplitudes(GAINS_DB)),
+    "mat": saved(savemat, {"G": GAINS_DB, "note": "x"}, do_compression=True),
+    "mat, a struct": saved(savemat, {"run": {"H": amplitudes(GAINS_DB), "dt_ms": 1}}),
+}
+SORTED_WRAP = "tti,user,a,b\n0,7,5.5,6\n0,9,-7,8.5\n1,7,0,0\n1,9,1,1\n10239,7,1.5,-2.25\n10239,9,3,4"
+# By the flag that the message names: the file, and the hints that settle it.
+DOUBTFUL = {
+    "--trace-units linear": (saved(np.save, 10 ** (GAINS_DB / 10)), {"units": "linear"}),
+    "--trace-units linear, amplitude": (saved(np.save, 10 ** (GAINS_DB / 20)), {"units": "amplitude"}),
+    "--trace-offset-db": (saved(np.save, GAINS_DB - 110), {"offset_db": 110}),
+    "--trace-units loss-db": (saved(np.save, 110 - GAINS_DB), {"units": "loss-db", "offset_db": 110}),
+    "--trace-ignore": (
+        table("tti,user,snr0,snr1,gain0,gain1", lambda t, u, g: (t, u, 1, 1, *g)),
+        {"ignore": ("SNR*",)},
+    ),
+    "--trace-user-ids order": (
+        table("tti,user,rb0,rb1", lambda t, u, g: (t, 10 * t + u, *g)),
+        {"user_ids": "order"},
+    ),
+    "--trace-wrap 10240": (SORTED_WRAP, {"wrap": 10240}),
+    "--trace-step-ms": (table("time,user,rb0,rb1", lambda t, u, g: (t / 100, u, *g)), {"step_ms": 1}),
+    "no known unit; give --trace-step-ms": (saved(np.savez, g=GAINS_DB, dt=0.01), {"step_ms": 1}),
+    "--trace-array": (saved(savemat, {"a": GAINS_DB * 0, "b": GAINS_DB}), {"array": "b"}),
 }
 REFUSED = {
     "no rows": "",
     "line 3 has 3 columns, not 4": PLAIN.replace("3,4", "3"),
     "line 3, RB 1: 'n/a'": PLAIN.replace("3,4", "3,n/a"),
     "line 3, RB 0: ''": PLAIN.replace("3,4", ",4"),
-    "line 3, RB 1: '1e9'": PLAIN.replace("3,4", "3,1e9"),
+    "user 1, RB 1: 1e.09": PLAIN.replace("3,4", "3,1e9"),
     "line 8 repeats tti 0 of user 7": PLAIN + LINES[1],
     "line 2: the user should be": PLAIN.replace("0,7", "0,x"),
     "line 8: the tti should be": PLAIN + "Total,0,1,1",
-    "names no tti and user": PLAIN.replace("tti,user", "user,time"),
+    "names no tti and user": PLAIN.replace("tti,user", "a,b"),
     "neither a text table": b"\x89PNG\r\n\0\0\0",
     "save it as CSV": spreadsheet(),
     "shape": saved(np.save, GAINS_DB[0]),
-    "real numbers": saved(np.save, GAINS_DB * 1j),
+    "should be numbers": saved(np.save, GAINS_DB.astype(str)),
+    "-v7": b"MATLAB 7.3 MAT-file",
+    "not a readable MATLAB": saved(savemat, {"G": GAINS_DB})[:-20],
+    "no row for RB 1": "tti,user,rb,gain\n0,7,0,-1\n0,7,1,2\n1,7,0,3",
     "sample 0, user 0, RB 0: nan": saved(np.save, GAINS_DB * np.nan),
-    "110 RBs": saved(np.save, np.zeros((1, 1, 111))),
+    "275 RBs.*--trace-axes": saved(np.save, np.zeros((1, 1, 276))),
     "called gains_db": saved(np.savez, GAINS_DB, GAINS_DB),
     "not a readable": saved(np.save, GAINS_DB)[:-9],
     "array of numbers": saved(np.save, np.array([{}])),
@@ -89,7 +158,52 @@ REFUSED = {
 @pytest.mark.parametrize("name", SAME)
 def test_each_form_gives_the_same_gains(name, tmp_path):
     trace = load(SAME[name], tmp_path)
-    assert (trace.gains_db.tolist(), trace.num_ttis) == (GAINS_DB.tolist(), 3)
+    assert (trace.gains_db, trace.duration_ms) == (pytest.approx(GAINS_DB, abs=1e-5), pytest.approx(3))
+
+
+@pytest.mark.parametrize("flag", DOUBTFUL)
+def test_a_doubt_names_the_flag_that_settles_it(flag, tmp_path):
+    content, hints = DOUBTFUL[flag]
+    with pytest.raises(TraceError, match=flag):
+        load(content, tmp_path)
+    trace = load(content, tmp_path, **hints)
+    assert (trace.gains_db, trace.duration_ms) == (pytest.approx(GAINS_DB, abs=1e-4), 3)
+
+
+def test_linear_snrs_are_doubted_and_strong_gains_in_db_are_not(tmp_path, rng):
+    snrs = 20 * rng.exponential(size=(20, 3, 6))
+    with pytest.raises(TraceError, match="--trace-units"):
+        load(saved(np.save, snrs), tmp_path)
+    for gains_db in (
+        10 * np.log10(snrs) + 25,
+        rng.uniform(0, 30, snrs.shape),
+        snrs * 0 + 2.5,
+        snrs.round() % 9,
+    ):
+        assert load(saved(np.save, gains_db), tmp_path).gains_db == pytest.approx(gains_db, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "beside", [{"dt_ms": 10}, {"dt_s": 0.01}, {"fs_hz": 100}, {"time_s": [5, 5.01, 5.02]}]
+)
+def test_an_archive_may_give_its_times(beside, tmp_path):
+    assert load(saved(np.savez, gains=GAINS_DB, **beside), tmp_path).start_ms == pytest.approx([0, 10, 20])
+
+
+def test_rows_may_come_user_by_user_over_several_wraps_and_ids_in_hex(tmp_path):
+    rows = [f"{(1020 + tti) % 1024},{user},-{tti % 100}" for user in ("4601", "46AB") for tti in range(2100)]
+    trace = load("\n".join(["tti,rnti,rb0", *rows]), tmp_path)
+    assert (trace.ids, trace.duration_ms, trace.gains_db[-1, 1, 0]) == ([0x4601, 0x46AB], 2100, -99)
+
+
+def test_the_emulator_says_what_it_read_and_which_flags_then_do_nothing(service, tmp_path):
+    np.savez(tmp_path / "wide.npz", gains=np.resize(GAINS_DB, (3, 2, 275)), dt_ms=10)
+    flags = "emulate", "--url", service.url, "--trace", tmp_path / "wide.npz", "--speed-kmh", 60, "--json"
+    done = cli(*flags, "--link", "nr")
+    assert re.search(r"2 users on 275 RBs, 3 samples over 30 ms, gains from -7.0 to 8.5 dB", done.stderr)
+    assert "--speed-kmh will have no effect" in done.stderr
+    assert json.loads(done.stdout)["ttis"] == 60
+    assert "--link nr" in cli(*flags).stderr
 
 
 @pytest.mark.parametrize("cause", REFUSED)
@@ -100,17 +214,13 @@ def test_an_unusable_file_gets_a_message_that_names_the_cause(cause, tmp_path):
 
 def test_the_axes_can_be_stated(tmp_path):
     assert load(saved(np.save, np.zeros((2, 5, 1))), tmp_path, axes="tti,user,rb").ids == [0, 1, 2, 3, 4]
+    assert (load(saved(np.save, GAINS_DB.T), tmp_path, axes="rb,user,tti").gains_db == GAINS_DB).all()
 
 
 def test_samples_are_held_and_a_user_without_a_row_is_absent(tmp_path):
     trace = load(PLAIN.replace("1,9,-7,8.5\n", ""), tmp_path, step_ms=10)
-    cell = EmulatedCell(Scenario(users=2, rbs=2, trace=trace), 0, Tally())
-    listed = [[user["id"] for user in cell.next_report()["users"]] for _ in range(40)]
-    assert (trace.num_ttis, listed[9], listed[10], listed[19], listed[25], listed[39]) == (
-        30,
-        [7, 9],
-        [7],
-        [7],
-        [7, 9],
-        [7, 9],
-    )
+    population, present = TracePopulation(Scenario(users=2, rbs=2), trace), []
+    for tti in 9, 10, 19, 25, 39:
+        population.advance(tti)
+        present.append(population.ids)
+    assert (trace.duration_ms, present) == (30, [[7, 9], [7, None], [7, None], [7, 9], [7, 9]])

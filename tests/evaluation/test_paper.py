@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from scheduler_service import Scheduler, solve
+from scheduler_service.evaluation.bench import SECTIONS
 from scheduler_service.evaluation.exact import solve_with_highs
 from scheduler_service.evaluation.program import program_of
 from scheduler_service.evaluation.table_one import Dual, TableOne, Variant, pattern_matrix, utility_matrix
@@ -129,6 +130,7 @@ def test_the_rule_that_every_rb_is_used_can_cost():
     assert program.utility(free) > program.utility(forced)
 
 
+@pytest.mark.slow
 def test_our_curves_lie_on_those_of_highs(tmp_path):
     output_of(*COMMAND, "figures", "--drops", 4, "--out", tmp_path)
     utilities, costs = (
@@ -143,13 +145,12 @@ def test_our_curves_lie_on_those_of_highs(tmp_path):
     assert all((tmp_path / f"figure{n}.png").read_bytes().startswith(b"\x89PNG") for n in (1, 2))
 
 
+@pytest.mark.slow
 def test_the_quick_benchmark_measures_every_section(tmp_path):
     output_of(*COMMAND, "bench", "--quick", "--out", tmp_path)
     results = json.loads((tmp_path / "bench.json").read_text())
-    assert all(
-        results[name] for name in ("solvers", "phases", "budgets", "scale", "http", "table_one", "margins")
-    )
+    assert all(results[name] for name in SECTIONS)
     true_gaps = {row["solver"]: row["true_gap_pct"] for row in results["solvers"]}
     assert true_gaps["highs"] <= 0.01 < true_gaps["round_robin"]
-    assert len(list(tmp_path.glob("*.png"))) == 3
+    assert len(list(tmp_path.glob("*.png"))) == 4
     assert "--only takes" in one_line_error(cli("bench", "--only", "x", "--out", tmp_path))

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from scheduler_service import InvalidReport, Scheduler
-from scheduler_service.scheduling.memory import MAX_REMEMBERED_USERS, USER_EXPIRY_TTIS
+from scheduler_service.policy.memory import MAX_REMEMBERED_USERS, USER_EXPIRY_TTIS
 from tests.support.judge import judge
-from tests.support.model import tbs_of
 from tests.support.reports import SOLVERS, moving_gains, report_of
+from tests.support.standards import tbs_of
 
 
 def grants_of(report, scheduler=None):
@@ -72,7 +72,7 @@ def test_a_user_idle_for_very_long_has_a_finite_weight():
     assert places(decision["grants"]) == {1: (0, 6)}
 
 
-@pytest.mark.parametrize("gain_db", [-10, -25])
+@pytest.mark.parametrize("gain_db", [-10, -22])
 def test_the_mcs_falls_with_200_failures_and_recovers(gain_db):
     scheduler = Scheduler()
 
@@ -108,9 +108,9 @@ def test_the_tti_may_wrap():
 
 
 def test_an_snr_on_a_threshold_reaches_it():
-    assert grants_of(report_of([[5.4 - 23]]))[0]["mcs"] == 10  # MCS 11 carries no more
-    assert grants_of(report_of([[6.1 - 23]]))[0]["mcs"] == 12
-    assert grants_of(report_of([[6.099 - 23]]))[0]["mcs"] == 10
+    link = {"mcs_snr_db": [round(0.7 * mcs - 2.3, 1) for mcs in range(29)]}
+    found = [grants_of(report_of([[snr_db - 23]], link=link))[0]["mcs"] for snr_db in (5.4, 6.1, 6.099)]
+    assert found == [10, 12, 10]  # MCS 11 carries no more than 10
 
 
 def test_a_retransmission_stays_in_place_without_using_a_grant():
@@ -159,7 +159,7 @@ def test_the_offset_rests_where_failures_meet_their_target(target):
     scheduler = Scheduler()
     for tti in range(100):
         scheduler.schedule(
-            report_of([[0]], {"crc_ok": tti % round(1 / target) > 0}, link={"target_bler": target})
+            report_of([[-15]], {"crc_ok": tti % round(1 / target) > 0}, link={"target_bler": target})
         )
     assert scheduler.users()[0]["snr_offset_db"] == pytest.approx(0, abs=1e-9)
 

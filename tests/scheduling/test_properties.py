@@ -62,12 +62,12 @@ def test_baselines_are_legal_under_every_setting(solver, objective, rng):
 def test_the_largest_cells_stay_inside_the_band_and_the_work_arrays(objective, rng):
     scheduler = Scheduler()
     for case in range(16):
-        num_users, num_rbs = pick(rng, 65, 200, 512), pick(rng, 1, 100, 110, 110)
+        num_users, num_rbs = pick(rng, 65, 200, 512), pick(rng, 1, 100, 110, 275)
         report = random_report(rng, num_users, num_rbs, objective, case % 2 == 0)
         if case < 2:  # nothing but ties
             report = report_of(np.zeros((512, 110)), {"target_rate_bps": 1e5}, objective=objective)
         for solver in SOLVERS:
-            decision = scheduler.schedule(report | {"solver": solver})
+            decision = scheduler.schedule(report | {"solver": solver, "budget_us": 20_000})
             rbs = [grant["rb_start"] + rb for grant in decision["grants"] for rb in range(grant["rb_count"])]
             assert rbs == sorted(
                 set(rbs) & set(range(report["num_rbs"])) - set(report.get("reserved_rbs", ()))

@@ -1,169 +1,114 @@
-"""Each phase of the solver beside a naive twin."""
-
-import itertools
+"""The solver's phases beside naive twins, on the state that a solve leaves behind."""
 
 import numpy as np
 import pytest
-from scipy.optimize import linear_sum_assignment
 
 from scheduler_service import solve
 from scheduler_service.native.jit import kernel
+from scheduler_service.native.program import Program
+from scheduler_service.native.structs import address_of, view
 from scheduler_service.scheduling.workspace import workspace
-from scheduler_service.solver import (
-    ascent,
-    assignment,
-    core,
-    moves,
-    pricing,
-    resize,
-    search,
-    shortlist,
-    start,
-)
-from scheduler_service.solver.state import NO_LIMIT
-from tests.support.optimum import brute_force, options_of_array, relaxation, worth_of
+from scheduler_service.solver.lineup import line_up
+from scheduler_service.solver.moves import prepare_moves
+from scheduler_service.solver.problem import NO_LIMIT, add_up
+from scheduler_service.solver.search import sweep_labels, trace_cheapest
+from scheduler_service.solver.shortlist import find_bound, find_losses, take_candidates, trace_path
+from scheduler_service.solver.state import Solver
+from tests.support.optimum import Option, brute_force, options_of_array, relaxation, worth_of
 
-SIZES = [(3, 5), (6, 11), (20, 9), (35, 20)]
+PATH, SEARCH, LINE_UP = range(3)
 
 
 @kernel
-def run_phases(table, solver, last_phase):
-    """In the driver's order, as far as asked."""
-    solver.table_bound = result = pricing.price_table(table, solver)
-    pricing.trace_table_path(table, solver)
-    if last_phase == "assignment":
-        assignment.assign_path(table, solver, -np.inf)
-    if last_phase in ("shortlist", "ascent", "resize"):
-        shortlist.select_shortlist(table, solver, 1e9, 10**6)
-        result = shortlist.price_shortlist(table, solver)
-    if last_phase == "ascent":
-        for rounds in range(1, 30):
-            solver.rounds = rounds
-            ascent.ascend_on_shortlist(table, solver)
-            result = solver.table_bound = pricing.price_table(table, solver)
-    if last_phase == "resize":
-        resize.resize_incumbent(table, solver)
-    if last_phase in ("core", "search"):
-        core.select_core(table, solver, 0.3 if last_phase == "core" else 1e3, 10**4)
-        result = core.price_core(table, solver)
-        core.find_losses(table, solver)
-    if last_phase == "search":
-        moves.prepare_moves(table, solver)
-        search.sweep_labels(table, solver, 1e3, 4096)
-    return result
+def run_phase(solver: Solver, phase: int) -> None:
+    problem, shortlist = solver.problem, solver.shortlist
+    take_candidates(problem, solver.screen, shortlist)
+    solver.bound = find_bound(problem, solver.prices, shortlist)
+    trace_path(problem, shortlist)
+    find_losses(problem, shortlist)
+    if phase == SEARCH:
+        prepare_moves(problem, solver.prices, shortlist, 1e3, solver.moves)
+        solver.search.beam, solver.search.deadline_ns = 4096, NO_LIMIT
+        sweep_labels(problem, solver.moves, solver.search, 1e3)
+        trace_cheapest(problem, shortlist, solver.moves, solver.search, 0.0, solver.trial)
+    elif phase == LINE_UP:
+        line_up(problem, solver.screen, solver.lineup, solver.trial)
+    add_up(problem, solver.trial)
+
+
+PROGRAM = Program(run_phase)
+
+
+def run(phase):
+    PROGRAM[run_phase](address_of(workspace().work.solver), phase)
 
 
 def posed(rng, num_users, num_rbs):
-    """A problem in the workspace, with random prices and the empty incumbent."""
+    """A problem in the workspace, at random prices, with a screen that has let a random half through."""
     utilities = rng.random((num_users, num_rbs, num_rbs)) * np.sqrt(np.arange(1, num_rbs + 1))
-    utilities *= np.add.outer(np.arange(num_rbs), np.arange(num_rbs)) < num_rbs
-    utilities /= utilities.max()
     solve(utilities, max_iterations=0)
-    table, solver = workspace().table, workspace().solver
-    start.normalise(table, solver)
-    solver["deadline_ns"] = solver["max_iterations"] = NO_LIMIT
-    solver["prices"]["grant"], solver["prices"]["user"][:num_users] = 0, rng.uniform(0.05, 0.3, num_users)
-    return utilities, solver["prices"]["user"][:num_users].copy(), table, solver
+    solver, options = (
+        workspace().work.solver,
+        [each for each in options_of_array(utilities) if rng.random() < 0.5],
+    )
+    user, start, width, worth = np.array([option[:4] for option in options]).T
+    screen, prices = solver.screen, rng.uniform(0.1, 1, num_users)
+    view(screen.start)[: len(user)], view(screen.end)[: len(user)] = start, start + width
+    view(screen.utility)[: len(user)], screen.size = worth, len(user)
+    view(screen.first)[: num_users + 1] = np.searchsorted(user, range(num_users + 1))
+    view(solver.prices.user)[:num_users], solver.prices.grant, view(solver.shortlist.idle)[:] = prices, 0, 0
+    return options, prices, solver
 
 
-def longest_paths(utilities, prices):
+def longest_paths(options, prices, num_rbs):
     """From each boundary to the end, and from the start to each."""
-    num_rbs = utilities.shape[1]
-    worth = (utilities - prices[:, None, None]).max(axis=0)
     ahead, behind = np.zeros(num_rbs + 1), np.zeros(num_rbs + 1)
     for rb in range(num_rbs):
         back = num_rbs - 1 - rb
-        ahead[back] = max([ahead[back + 1]] + [worth[back, n] + ahead[back + n + 1] for n in range(rb + 1)])
-        behind[rb + 1] = max([behind[rb]] + [behind[s] + worth[s, rb - s] for s in range(rb + 1)])
+        leaving = [o.worth - prices[o.user] + ahead[back + o.width] for o in options if o.start == back]
+        arriving = [
+            o.worth - prices[o.user] + behind[o.start] for o in options if o.start + o.width == rb + 1
+        ]
+        ahead[back], behind[rb + 1] = max([ahead[back + 1], *leaving]), max([behind[rb], *arriving])
     return ahead, behind
 
 
-def path_of(solver):
-    path = solver["path"]
-    return list(
-        zip(*(path[name][: path["length"]].tolist() for name in ("user", "start", "width")), strict=True)
+@pytest.mark.parametrize("size", [(3, 5), (6, 11), (20, 9), (35, 20)])
+def test_a_pass_finds_the_longest_path_and_its_bound(size, rng):
+    options, prices, solver = posed(rng, *size)
+    run(PATH)
+    (ahead, behind), shortlist = longest_paths(options, prices, size[1]), solver.shortlist
+    assert shortlist.ahead[: size[1] + 1] == pytest.approx(ahead)
+    assert shortlist.behind[: size[1] + 1] == pytest.approx(behind)
+    assert solver.bound == pytest.approx(ahead[0] + prices.sum())
+    path = shortlist.path[: shortlist.path_length]
+    assert sum(shortlist.utility[each] - prices[shortlist.user[each]] for each in path) == pytest.approx(
+        ahead[0]
     )
-
-
-@pytest.mark.parametrize("size", SIZES)
-@pytest.mark.parametrize("phase", ["pricing", "shortlist"])
-def test_a_pass_finds_the_longest_path_and_its_bound(phase, size, rng):
-    utilities, prices, table, solver = posed(rng, *size)
-    bound, (ahead, behind) = run_phases(table, solver, phase), longest_paths(utilities, prices)
-    assert solver["ahead"][: size[1] + 1] == pytest.approx(ahead, abs=1e-5)
-    assert solver["behind"][: size[1] + 1] == pytest.approx(behind, abs=1e-5)
-    assert bound == pytest.approx(ahead[0] + prices.sum(), rel=1e-5)
-    assert solver["table_bound"] >= ahead[0] + prices.sum()
-    assert sum(utilities[u, s, n - 1] - prices[u] for u, s, n in path_of(solver)) == pytest.approx(
-        ahead[0], abs=1e-5
-    )
-
-
-@pytest.mark.parametrize("size", SIZES)
-def test_the_assignment_is_the_best_for_the_paths_ranges(size, rng):
-    for _ in range(20):
-        utilities, _, table, solver = posed(rng, *size)
-        run_phases(table, solver, "assignment")
-        worths, trial = np.array([utilities[:, s, n - 1] for _, s, n in path_of(solver)]), solver["trial"]
-        found = sum(
-            utilities[u, trial["start"][u], trial["width"][u] - 1]
-            for u in range(size[0])
-            if trial["width"][u]
-        )
-        assert found == pytest.approx(worths[linear_sum_assignment(worths, maximize=True)].sum(), rel=1e-4)
-
-
-@pytest.mark.parametrize("size", SIZES)
-def test_the_ascent_approaches_the_relaxation(size, rng):
-    utilities, prices, table, solver = posed(rng, *size)
-    relaxed, first = (
-        relaxation(options_of_array(utilities), size[1]),
-        longest_paths(utilities, prices)[0][0] + prices.sum(),
-    )
-    solver["value"] = solver["gap_scale"] = 0.98 * relaxed
-    assert relaxed <= run_phases(table, solver, "ascent") <= min(first, 1.03 * relaxed)
-
-
-@pytest.mark.parametrize("size", SIZES)
-def test_the_core_holds_exactly_the_undominated_candidates_within_reach(size, rng):
-    utilities, prices, table, solver = posed(rng, *size)
-    run_phases(table, solver, "core")
-    (ahead, behind), held = longest_paths(utilities, prices), solver["core"]
-    wanted = {
-        (user, first, first + width)
-        for user, first, width, worth, *_ in options_of_array(utilities)
-        if ahead[0] - behind[first] - (worth - prices[user]) - ahead[first + width] <= 0.3
-        and (width == 1 or worth > utilities[user, first : first + 2, width - 2].max())
-    }
-    places = [(rb, place) for rb in range(size[1]) for place in range(*held["first"][rb : rb + 2])]
-    assert {(held["user"][place], rb, held["end"][place]) for rb, place in places} == wanted
 
 
 @pytest.mark.parametrize("size", [(3, 5), (6, 11), (8, 8)])
 def test_an_unbounded_label_sweep_is_brute_force_at_any_prices(size, rng):
     for _ in range(10):
-        utilities, _, table, solver = posed(rng, *size)
-        run_phases(table, solver, "search")
-        assert solver["value"] == pytest.approx(
-            worth_of(brute_force(options_of_array(utilities), size[1])), rel=1e-6
-        )
+        options, _, solver = posed(rng, *size)
+        run(SEARCH)
+        assert solver.trial.value == pytest.approx(worth_of(brute_force(options, size[1])))
 
 
-def test_resizing_is_at_least_as_good_as_any_small_move_of_the_borders(rng):
+def test_a_line_up_is_at_least_as_good_as_the_allocation_that_gave_its_order(rng):
     for _ in range(20):
-        utilities, _, table, solver = posed(rng, 3, 9)
-        solver["incumbent"]["start"][:3], solver["incumbent"]["width"][:3] = (0, 3, 6), 3
-        run_phases(table, solver, "resize")
-        for a, b in itertools.product((2, 3, 4), (5, 6, 7)):
-            assert (
-                solver["value"]
-                >= utilities[0, 0, a - 1] + utilities[1, a, b - a - 1] + utilities[2, b, 8 - b] - 1e-6
-            )
+        options, _, solver = posed(rng, 5, 10)
+        best: list[Option] = brute_force(options, 10)
+        view(solver.lineup.middle)[:5] = -1
+        for option in best:
+            solver.lineup.middle[option.user] = 2 * option.start + option.width
+        run(LINE_UP)
+        assert solver.trial.value == pytest.approx(worth_of(best))
 
 
-def test_the_first_prices_are_each_users_surplus_at_the_flat_price(rng):
-    utilities, _, _, solver = posed(rng, 20, 9)
-    kept = solve(utilities, max_iterations=0).user_prices
-    surplus = (utilities - solver["flat_price"] * np.arange(1, 10)).max(axis=(1, 2))
-    assert solver["flat_price"] > 0
-    assert kept == pytest.approx(surplus.clip(0), abs=1e-6)
+@pytest.mark.parametrize("size", [(6, 11), (20, 9), (35, 20)])
+def test_the_prices_approach_the_relaxation(size, rng):
+    utilities = rng.random((size[0], size[1], size[1])) * np.sqrt(np.arange(1, size[1] + 1))
+    options, solution = options_of_array(utilities), solve(utilities, budget_us=1e7)
+    at_prices = longest_paths(options, solution.user_prices, size[1])[0][0] + solution.user_prices.sum()
+    assert 1 - 1e-9 <= at_prices / relaxation(options, size[1]) <= 1.03

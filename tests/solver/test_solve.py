@@ -113,6 +113,7 @@ def test_the_largest_size_and_no_users_are_taken(rng):
     assert solve(np.zeros((0, 3, 3))).grants == {}
     solution = solve(shannon_table(moving_gains(rng, 512, 110)[0]), budget_us=1e8, max_iterations=300)
     assert solution.gap < 0.005
+    assert solve(shannon_table(moving_gains(rng, 20, 275)[0]), budget_us=1e8, max_iterations=300).gap < 0.005
 
 
 @pytest.mark.parametrize(
@@ -120,7 +121,7 @@ def test_the_largest_size_and_no_users_are_taken(rng):
     [
         (np.ones((2, 3)), {}, "shape"),
         (np.ones((513, 1, 1)), {}, "512 users"),
-        (np.ones((1, 111, 111)), {}, "110 RBs"),
+        (np.ones((1, 276, 276)), {}, "275 RBs"),
         (np.full((1, 2, 2), np.nan), {}, r"utilities\[0, 0, 0\]"),
         (np.full((1, 2, 2), np.inf), {}, "inf"),
         (np.ones((1, 2, 2)), {"max_grants": -1}, "max_grants"),

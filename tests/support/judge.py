@@ -1,11 +1,11 @@
-"""Judge a response by the request alone. For cells without learned offsets or averages."""
+"""Judge a response by the request alone. For cells without learned offsets, averages or `goodput`."""
 
 import math
 
 import numpy as np
 from pytest import approx  # noqa: PT013
 
-from tests.support.model import BITS, UserModel, modulation_of, tbs_of
+from tests.support.model import MODULATION_SNR_DB, UserModel, from_db
 from tests.support.optimum import brute_force, highs, worth_of
 
 LENIENCE_DB = 0.0005  # an SNR this close to a threshold may count either way
@@ -24,7 +24,8 @@ def judge(report, decision, optimum=None):
     for grant in decision["grants"]:
         _check_figures(report, users[grant["id"]], grant)
         if not grant.get("retransmission"):
-            granted.append(_matching_option(grant, lenient[grant["id"]] + strict[grant["id"]]))
+            options, model = lenient[grant["id"]] + strict[grant["id"]], UserModel(report, users[grant["id"]])
+            granted.append(_matching_option(grant, options, model))
     sign = -1 if report.get("objective") == "min_power" else 1
     assert sign * decision["value"] == approx(worth_of(granted), rel=1e-7, abs=0)
     assert granted or not grants_left or not any(strict.values()), "empty, though a grant is possible"
@@ -64,7 +65,7 @@ def _check_places(report, users, grants):
         if resend:
             assert (grant["rb_count"], grant["mcs"]) == (resend["rb_count"], resend["mcs"])
             free[rbs.start : rbs.stop] = [False] * len(rbs)
-            grants_left -= resend.get("rb_start") != rbs.start
+            grants_left -= resend.get("rb_start") != rbs.start or report.get("link", {}).get("model") == "nr"
         new_grants += not resend
     assert new_grants <= grants_left
     return free, grants_left
@@ -72,17 +73,18 @@ def _check_places(report, users, grants):
 
 def _check_figures(report, user, grant):
     model, start, width = UserModel(report, user), grant["rb_start"], grant["rb_count"]
-    power_mw, most_mw = 10 ** (grant["power_per_rb_dbm"] / 10), model.most_power_mw(width)[start]
-    assert power_mw <= most_mw * (1 + 1e-6) or (model.is_lte and grant["power_dbm"] == -40)
+    power_mw, most_mw = (
+        10 ** (grant["power_per_rb_dbm"] / 10),
+        model.most_power_mw(width, grant["modulation"])[start],
+    )
+    assert power_mw <= most_mw * (1 + 1e-6) or (model.has_blocks and grant["power_dbm"] == -40)
     assert grant["power_dbm"] == approx(10 * math.log10(power_mw * width), abs=1e-5)
     assert grant["snr_db"] == approx(10 * math.log10(model.snr(width, power_mw)[start]), abs=1e-4)
-    assert ("mcs" in grant) == model.is_lte
-    if model.is_lte:
+    assert ("mcs" in grant) == model.has_blocks
+    if model.has_blocks:
         band = report["num_rbs"]
-        assert (grant["modulation"], grant["tbs_bits"]) == (
-            modulation_of(grant["mcs"]),
-            tbs_of(grant["mcs"], width),
-        )
+        scheme = model.all_schemes(width)[grant["mcs"]]
+        assert (grant["modulation"], grant["tbs_bits"]) == (scheme.modulation, scheme.tbs_bits)
         is_narrow = width - 1 <= band // 2
         assert grant["riv"] == (
             band * (width - 1) + start if is_narrow else band * (band - width + 2) - 1 - start
@@ -91,15 +93,23 @@ def _check_figures(report, user, grant):
         assert power_mw == approx(most_mw, rel=1e-6)
 
 
-def _matching_option(grant, options):
-    scheme = grant.get("mcs", list(BITS).index(grant["modulation"]))
+def _matching_option(grant, options, model):
+    scheme = grant["mcs"] if "mcs" in grant else list(MODULATION_SNR_DB).index(grant["modulation"])
     here = [
         option for option in options if (option.start, option.width) == (grant["rb_start"], grant["rb_count"])
     ]
     matching = [option for option in here if option.scheme == scheme]
     assert matching, f"{grant} is not one of {here}"
     assert grant["rate_bps"] == approx(matching[0].rate_bps, rel=1e-9)
-    assert grant["power_dbm"] == approx(10 * np.log10(matching[0].power_mw), abs=1e-4)
+    _, start, width, *_, power_mw = matching[0]
+    if "power_margin_db" in model.link:
+        (least_db,) = [each.least_db for each in model.schemes(width) if each.number == scheme]
+        most_mw = model.most_power_mw(width, grant["modulation"])
+        lowered_mw = (
+            width * model.power_for(width, from_db(least_db + model.link["power_margin_db"]), most_mw)[start]
+        )
+        power_mw = min(power_mw, max(lowered_mw, 1e-4))
+    assert grant["power_dbm"] == approx(10 * np.log10(power_mw), abs=1e-4)
     return matching[0]
 
 

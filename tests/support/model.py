@@ -2,47 +2,48 @@
 
 import base64
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tests.support.optimum import Option
-from tests.support.tools import ROOT
+from tests.support.standards import (
+    BITS,
+    is_smooth,
+    lte_thresholds_db,
+    modulation_of,
+    nr_block,
+    nr_rows,
+    reduction_db,
+    tbs_of,
+)
 
-TBS = np.loadtxt(ROOT / "scheduler_service/radio/tbs.csv", int, delimiter=",", skiprows=1)
-MCS_SNR_DB = [
-    -4.4, -3.2, -2.4, -1.2, -0.2, 0.7, 1.5, 2.5, 3.2, 3.8, 4.4, 5.4, 6.1, 7.1, 7.9,
-    8.8, 9.3, 9.6, 10.8, 11.6, 12.4, 13.1, 13.8, 14.8, 15.6, 16.1, 17.1, 17.6, 19.7,
-]  # fmt: skip
 MODULATION_SNR_DB = {"QPSK": -4.4, "16QAM": 5.4, "64QAM": 13.1}
-BITS = {"QPSK": 2, "16QAM": 4, "64QAM": 6}
-
-
-def modulation_of(mcs):
-    return "QPSK" if mcs <= 10 else "16QAM" if mcs <= 20 else "64QAM"
-
-
-def tbs_of(mcs, width):
-    return int(TBS[mcs if mcs <= 10 else mcs - 1 if mcs <= 20 else mcs - 2, width])
-
-
-def is_smooth(width):
-    for prime in 2, 3, 5:
-        while width % prime == 0:
-            width //= prime
-    return width == 1
 
 
 def from_db(decibels):
     return 10 ** (np.asarray(decibels, float) / 10)
 
 
+class Scheme(NamedTuple):
+    number: int
+    modulation: str
+    least_db: float
+    tbs_bits: int
+    is_decodable: bool
+
+
 class UserModel:
+    """With `lenience_db`, every threshold is that much lower."""
+
     def __init__(self, report, user, lenience_db=0.0):
         self.report, self.user, self.lenience_db = report, user, lenience_db
         self.link = report.get("link", {})
-        self.is_lte = self.link.get("model", "lte") == "lte"
-        self.tti_s = 1e-3 if self.is_lte else self.link.get("tti_ms", 0.5) / 1e3
+        self.model = self.link.get("model", "lte")
+        self.has_blocks = self.model != "ideal"
+        tti_ms = {"lte": 1, "nr": 15 / self.link.get("scs_khz", 30), "ideal": self.link.get("tti_ms", 0.5)}
+        self.tti_s, self.header_bits = tti_ms[self.model] / 1e3, 8 * self.link.get("header_bytes", 0)
         gains_db = user["gains_db"]
         is_packed = isinstance(gains_db, str)
         self.gains = from_db(
@@ -50,11 +51,21 @@ class UserModel:
         )
         self.peaks_mw = np.broadcast_to(from_db(user.get("peak_power_dbm", np.inf)), self.gains.shape)
         self.max_power_mw = float(from_db(user.get("max_power_dbm", 23)))
-        self.has_data = 0 not in (user.get(name) for name in ("weight", "buffer_bytes", "target_rate_bps"))
+        flows = user.get("flows") or [{name: user[name] for name in user if name == "buffer_bytes"}]
+        self.flows = [(8 * flow.get("buffer_bytes", math.inf), flow.get("weight", 1)) for flow in flows]
+        self.waiting_bits = sum(bits for bits, _ in self.flows)
+        self.has_data = 0 not in (user.get("weight"), self.waiting_bits, user.get("target_rate_bps"))
 
-    def most_power_mw(self, width):
+    def most_power_mw(self, width, modulation):
         """Per RB, by start."""
-        return np.minimum(sliding_window_view(self.peaks_mw, width).min(axis=1), self.max_power_mw / width)
+        peaks_mw, total_mw = sliding_window_view(self.peaks_mw, width).min(axis=1), self.max_power_mw
+        if self.link.get("mpr"):
+            cuts_db = [
+                reduction_db(self.model, len(self.gains), start, width, modulation)
+                for start in range(len(peaks_mw))
+            ]
+            total_mw = total_mw / from_db(cuts_db)
+        return np.minimum(peaks_mw, total_mw / width)
 
     def snr(self, width, power_mw):
         """By start."""
@@ -63,26 +74,77 @@ class UserModel:
             return 1 / (1 / each).mean(axis=1)
         return (each / (1 + each)).mean(axis=1) / (1 / (1 + each)).mean(axis=1)
 
-    def schemes(self, width):
-        """(scheme, least SNR, payload in bits) of those that are allowed, lowest first."""
-        allowed = self.user.get("modulations", BITS)
-        if not self.is_lte:
-            least_db = MODULATION_SNR_DB | self.link.get("modulation_snr_db", {})
-            symbols = width * self.link.get("symbols_per_rb", 12)
+    def all_schemes(self, width):
+        link = self.link
+        if self.model == "ideal":
+            least_db, symbols = (
+                MODULATION_SNR_DB | link.get("modulation_snr_db", {}),
+                width * link.get("symbols_per_rb", 12),
+            )
             return [
-                (i, from_db(least_db[name]), symbols * BITS[name])
-                for i, name in enumerate(BITS)
-                if name in allowed
+                Scheme(i, name, least_db[name], symbols * BITS[name], True)
+                for i, name in enumerate(MODULATION_SNR_DB)
             ]
-        symbols = width * (132 if self.link.get("srs") else 144)
+        if self.model == "lte":
+            least_db = link.get("mcs_snr_db") or lte_thresholds_db(width, link.get("srs", False))
+            return [
+                Scheme(m, modulation_of(m), least_db[m], tbs_of(m, width), self._fits(m, width, 0))
+                for m in range(29)
+            ]
+        rows, symbols = nr_rows(link), 12 * width * (link.get("symbols", 14) - link.get("dmrs_symbols", 2))
+        least_db, schemes = link.get("mcs_snr_db") or np.maximum.accumulate([row[2] + 2 for row in rows]), []
+        for mcs, (name, rate, _) in enumerate(rows):
+            tbs_bits, crc_bits = nr_block(symbols - width * link.get("overhead", 0), BITS[name], rate)
+            schemes.append(
+                Scheme(
+                    mcs,
+                    name,
+                    least_db[mcs],
+                    tbs_bits,
+                    100 * (tbs_bits + crc_bits) <= 95 * symbols * BITS[name],
+                )
+            )
+        return schemes
+
+    def _lte_symbols(self, width):
+        return width * (132 if self.link.get("srs") else 144)
+
+    def _fits(self, mcs, width, taken_symbols):
+        return (
+            100 * (tbs_of(mcs, width) + 24)
+            <= 93 * (self._lte_symbols(width) - taken_symbols) * BITS[modulation_of(mcs)]
+        )
+
+    def schemes(self, width):
+        """Those that the user may send, lowest first."""
+        if self.has_blocks and not is_smooth(width):
+            return []
+        schemes = [scheme for scheme in self.all_schemes(width) if scheme.is_decodable]
+        if taken := self.user.get("uci_symbols"):
+            symbols, plain = self._lte_symbols(width), schemes
+            likes = [
+                [e for e in plain if e.tbs_bits * (symbols - taken) >= own.tbs_bits * symbols]
+                for own in plain
+            ]
+            pairs = zip(plain, likes, strict=True)
+            schemes = [
+                own._replace(least_db=like[0].least_db)
+                for own, like in pairs
+                if like and self._fits(own.number, width, taken)
+            ]
+        least_bits = max(self.link.get("min_tbs_bits", 0), self.header_bits + 1)
         return [
-            (mcs, from_db(least_db), tbs_of(mcs, width))
-            for mcs, least_db in enumerate(self.link.get("mcs_snr_db", MCS_SNR_DB))
-            if is_smooth(width)
-            and tbs_of(mcs, width) >= self.link.get("min_tbs_bits", 0)
-            and modulation_of(mcs) in allowed
-            and (tbs_of(mcs, width) + 24) / (symbols * BITS[modulation_of(mcs)]) <= 0.93
+            scheme
+            for scheme in schemes
+            if scheme.modulation in self.user.get("modulations", BITS)
+            and least_bits <= scheme.tbs_bits <= self.user.get("max_tbs_bits", math.inf)
         ]
+
+    def worth_of(self, bits):
+        worth = 0.0
+        for size, weight in self.flows:
+            worth, bits = worth + weight * min(bits, size), max(bits - size, 0)
+        return self.user.get("weight", 1) * worth / self.tti_s
 
     def options(self, free):
         """Every grant of new data that the free RBs allow."""
@@ -97,34 +159,45 @@ class UserModel:
         ]
 
     def _most_rate(self, width):
-        power_mw, schemes = self.most_power_mw(width), self.schemes(width)
-        cap_bits, lenience = 8 * self.user.get("buffer_bytes", math.inf), float(from_db(self.lenience_db))
-        for start, snr in enumerate(self.snr(width, power_mw).tolist()):
-            usable = [
-                (min(bits, cap_bits), -scheme) for scheme, least, bits in schemes if snr * lenience >= least
-            ]
+        schemes = self.schemes(width)
+        powers_mw = {
+            name: self.most_power_mw(width, name) for name in {scheme.modulation for scheme in schemes}
+        }
+        snrs = {name: self.snr(width, power_mw) for name, power_mw in powers_mw.items()}
+        snrs_db = {name: (10 * np.log10(each) + self.lenience_db).tolist() for name, each in snrs.items()}
+        for start in range(len(self.gains) - width + 1):
+            usable = [scheme for scheme in schemes if snrs_db[scheme.modulation][start] >= scheme.least_db]
             if not usable:
                 continue
-            bits, scheme = max(usable)
-            if not self.is_lte:
-                shannon_bits = 180e3 * width * math.log1p(snr) / math.log(2) * self.tti_s
-                bits, scheme = min(shannon_bits, cap_bits), usable[-1][1]
-            rate_bps = bits / self.tti_s
-            worth = self.user.get("weight", 1) * rate_bps
-            yield Option(self.user["id"], start, width, worth, rate_bps, -scheme, power_mw[start] * width)
+            best = max(usable, key=lambda scheme: min(scheme.tbs_bits - self.header_bits, self.waiting_bits))
+            bits = best.tbs_bits - self.header_bits
+            if not self.has_blocks:
+                best = usable[-1]
+                bits = 180e3 * width * math.log1p(snrs[best.modulation][start]) / math.log(2) * self.tti_s
+            bits, power_mw = min(bits, self.waiting_bits), powers_mw[best.modulation][start] * width
+            yield Option(
+                self.user["id"], start, width, self.worth_of(bits), bits / self.tti_s, best.number, power_mw
+            )
 
     def _least_power(self, width):
-        enough = [
-            each for each in self.schemes(width) if each[2] / self.tti_s >= self.user["target_rate_bps"]
-        ]
-        for scheme, least, bits in enough[:1]:
-            high = self.most_power_mw(width)
-            reached, low = self.snr(width, high) * from_db(self.lenience_db) >= least, high * 1e-40
-            for _ in range(45):
-                middle = np.sqrt(low * high)
-                is_enough = self.snr(width, middle) >= least
-                low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
+        target_bits = self.user["target_rate_bps"] * self.tti_s * (1 - 1e-12) + self.header_bits
+        for scheme in [each for each in self.schemes(width) if each.tbs_bits >= target_bits][:1]:
+            high, least = self.most_power_mw(width, scheme.modulation), from_db(scheme.least_db)
+            reached = self.snr(width, high) * from_db(self.lenience_db) >= least
+            high = self.power_for(width, least, high)
             for start in np.flatnonzero(reached).tolist():
-                power_mw = max(high[start] * width, 1e-4 if self.is_lte else 0)
-                worth = math.exp((self.max_power_mw - power_mw) / 1e3)
-                yield Option(self.user["id"], start, width, worth, bits / self.tti_s, scheme, power_mw)
+                power_mw = max(high[start] * width, 1e-4 if self.has_blocks else 0)
+                worth, bits = (
+                    math.exp((self.max_power_mw - power_mw) / 1e3),
+                    scheme.tbs_bits - self.header_bits,
+                )
+                yield Option(self.user["id"], start, width, worth, bits / self.tti_s, scheme.number, power_mw)
+
+    def power_for(self, width, snr, high):
+        """By start, the least power per RB that gives an SNR, or else `high`."""
+        low = high * 1e-40
+        for _ in range(40):
+            middle = np.sqrt(low * high)
+            is_enough = self.snr(width, middle) >= snr
+            low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
+        return high

@@ -46,7 +46,7 @@ def random_report(rng, num_users, num_rbs, objective="weighted_rate", is_extreme
         gains_db = pick(
             rng, gains_db + rng.uniform(-120, 200), rng.uniform(-200, 200, gains_db.shape), gains_db
         )
-    link = _random_link(rng, is_extreme)
+    link = _random_link(rng, num_rbs, objective, is_extreme)
     report = report_of(
         gains_db.clip(-200, 200), objective=objective, link=link, equalizer=pick(rng, "mmse", "mmse", "zf")
     )
@@ -60,14 +60,32 @@ def random_report(rng, num_users, num_rbs, objective="weighted_rate", is_extreme
     return report
 
 
-def _random_link(rng, is_extreme):
-    span_db = 100 if is_extreme else 20
-    if rng.random() < 0.6:
-        own = {"mcs_snr_db": np.sort(rng.uniform(-span_db, span_db, 29)).round(1).tolist()}
-        return {
-            "model": "lte",
-            "srs": pick(rng, False, True),
+def _random_link(rng, num_rbs, objective, is_extreme):
+    span_db, model = (
+        100 if is_extreme else 20,
+        "nr" if num_rbs > 110 else pick(rng, "lte", "lte", "nr", "ideal"),
+    )
+    if model != "ideal":
+        own = {"mcs_snr_db": np.sort(rng.uniform(-span_db, span_db, 29 - (model == "nr"))).round(1).tolist()}
+        link = {
+            "model": model,
             **pick(rng, {}, {}, own, {"min_tbs_bits": 200}),
+            "mpr": pick(rng, False, True),
+        }
+        link |= pick(rng, {}, {"header_bytes": pick(rng, 3, 7, 255 if is_extreme else 20)})
+        link |= pick(rng, {}, {}, {} if objective == "min_power" else {"power_margin_db": pick(rng, 0, 3)})
+        if model == "lte":
+            return link | {"srs": pick(rng, False, True)}
+        table = pick(rng, "qam64", "qam256", "qam64_low_se")
+        link |= {
+            "scs_khz": pick(rng, 15, 30, 60),
+            "mcs_table": table,
+            "pi2_bpsk": table != "qam256" and rng.random() < 0.5,
+        }
+        return link | {
+            "symbols": pick(rng, 14, 14, 7, 5),
+            "dmrs_symbols": pick(rng, 1, 2, 3),
+            "overhead": pick(rng, 0, 0, 6, 18),
         }
     thresholds = dict(
         zip(("QPSK", "16QAM", "64QAM"), np.sort(rng.uniform(-span_db, span_db, 3)).tolist(), strict=True)
@@ -85,6 +103,7 @@ def _add_user_fields(rng, user, report, is_extreme):
     width = pick(rng, *(width for width in (1, 2, 3, 4, 6) if width <= num_rbs))
     place = pick(rng, {}, {"rb_start": int(rng.integers(num_rbs - width + 1))})
     weight = 10 ** rng.uniform(-30, 12) if is_extreme else rng.lognormal()
+    model = report["link"]["model"]
     choices = {
         "gains_db": (0.3, pack_gains(user["gains_db"])),
         "max_power_dbm": (0.4, pick(rng, lowest_dbm, 14, 20, 33)),
@@ -97,8 +116,15 @@ def _add_user_fields(rng, user, report, is_extreme):
             pick(rng, 0, 1, 32e3, 64e3, 140e3, 140e3, 3e5, 1e6),
         ),
         "retransmission": (
-            0.1 * (report["link"]["model"] == "lte"),
-            {"rb_count": width, "mcs": int(rng.integers(29)), **place},
+            0.1 * (model != "ideal"),
+            {"rb_count": width, "mcs": int(rng.integers(28)), **place},
         ),
+        "max_tbs_bits": (0.2 * (model != "ideal"), pick(rng, 100, 1000, 5160)),
+        "uci_symbols": (0.2 * (model == "lte"), pick(rng, 24, 90, 300)),
     }
     user |= {name: value for name, (chance, value) in choices.items() if rng.random() < chance}
+    if "buffer_bytes" not in user and rng.random() < 0.3:
+        sizes = [{"buffer_bytes": pick(rng, 0, 15, 40, 300)} for _ in range(rng.integers(1, 4))] + pick(
+            rng, [], [{}]
+        )
+        user["flows"] = [size | {"weight": pick(rng, 1, 0.3, 50, 1e6 if is_extreme else 4)} for size in sizes]

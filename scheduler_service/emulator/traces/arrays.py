@@ -47,7 +47,9 @@ def read_matlab(path: Path, hints: Hints) -> Samples:
     try:
         from scipy.io import loadmat, whosmat
     except ImportError:
-        raise TraceError("reading .mat needs SciPy; run: pip install scipy, or install the extra [mat]") from None
+        raise TraceError(
+            "reading .mat needs SciPy; run: pip install scipy, or install the extra [mat]"
+        ) from None
     try:
         check_size(4 * sum(math.prod(shape) for _, shape, _ in whosmat(path)))
         variables = {name: value for name, value in loadmat(path).items() if not name.startswith("__")}
@@ -85,7 +87,9 @@ def _name_of_gains(arrays: dict[str, Array], hints: Hints) -> str:
     if hints.array is not None:
         cubes = [name for name in arrays if name == hints.array]
     if len(cubes) != 1:
-        raise TraceError(f"of the arrays {list(arrays)}, one should be called gains_db, or named by --trace-array")
+        raise TraceError(
+            f"of the arrays {list(arrays)}, one should be called gains_db, or named by --trace-array"
+        )
     return cubes[0]
 
 
@@ -112,9 +116,13 @@ def _take_times(arrays: dict[str, Array], samples: Samples) -> None:
         steps = np.diff(numbers) if array.size > 1 else numbers
         if not (np.isfinite(steps).all() and (steps > 0).all()):
             raise TraceError(f"{name} gives no time between samples; give --trace-step-ms")
-        samples.tick_ms = 1e3 / numbers[0] if is_rate else units_ms[0] * (1.0 if array.size > 1 else numbers[0])
+        samples.tick_ms = (
+            1e3 / numbers[0] if is_rate else units_ms[0] * (1.0 if array.size > 1 else numbers[0])
+        )
         if math.isnan(samples.tick_ms):
-            raise TraceError(f"{name} may give the time between samples, but in no known unit; give --trace-step-ms")
+            raise TraceError(
+                f"{name} may give the time between samples, but in no known unit; give --trace-step-ms"
+            )
         samples.ticks = numbers if array.size > 1 else samples.ticks
         samples.notes.append(f"times from {name}")
         return

@@ -11,12 +11,18 @@ LAYOUT = "the columns should be tti, user, then one gain in dB per RB"
 COUNTED, NO_UNIT = 0.0, -1.0
 # By preference, and with the ms in one unit.
 _TIMES = dict.fromkeys(("tti", "ttiindex", "ttiidx", "slot", "subframe", "sf", "sample", "step"), COUNTED)
-_TIMES |= {stem + unit: ms for unit, ms in (("ms", 1.0), ("s", 1e3), ("us", 1e-3), ("", NO_UNIT)) for stem in ("time", "t", "timestamp")}
+_TIMES |= {
+    stem + unit: ms
+    for unit, ms in (("ms", 1.0), ("s", 1e3), ("us", 1e-3), ("", NO_UNIT))
+    for stem in ("time", "t", "timestamp")
+}
 _FRAMES = ("sfn", "frame")
 _USERS = re.compile(r"(user|ue|c?rnti|handset|link)(id|idx|index|no|hex)?|u?id|imsi")
 _RB_NUMBERS = re.compile(r"(p?rb|resourceblock)(id|idx|index|no)?")
 _GAIN_WORDS = re.compile(r"rb|gain|snr|sinr|^(g|h|ch|channel|value|sc)?#?(db|lin|linear)?$")
-_REMARKS = re.compile(r"unnamed\d*(level\d+)?|index|level\d|row(names?)?|notes?|comments?|remarks?|cell(id)?|pci|date.*")
+_REMARKS = re.compile(
+    r"unnamed\d*(level\d+)?|index|level\d|row(names?)?|notes?|comments?|remarks?|cell(id)?|pci|date.*"
+)
 _PARTS = {"re": "im", "real": "imag", "i": "q"}
 
 
@@ -47,7 +53,11 @@ def is_time(name: str) -> bool:
 def columns_of(header: list[str], ignored: tuple[str, ...]) -> Columns | None:
     """None for a row that is no header."""
     patterns = [pattern.strip().lower() for pattern in ignored]
-    names = {place: plain(name) for place, name in enumerate(header) if not any(fnmatchcase(name.lower(), each) for each in patterns)}
+    names = {
+        place: plain(name)
+        for place, name in enumerate(header)
+        if not any(fnmatchcase(name.lower(), each) for each in patterns)
+    }
     time = next((place for wanted in _TIMES for place, name in names.items() if name == wanted), None)
     if time is None:
         return None
@@ -74,7 +84,9 @@ def columns_of(header: list[str], ignored: tuple[str, ...]) -> Columns | None:
 
 def _choose_gains(names: dict[int, str], found: Columns) -> None:
     """Names that differ only in their number, as rb0 and rb1 do, are a family. The number gives the order."""
-    numbers = {place: int(number[0]) for place, name in names.items() if (number := re.search(r"\d{1,9}", name))}
+    numbers = {
+        place: int(number[0]) for place, name in names.items() if (number := re.search(r"\d{1,9}", name))
+    }
     families: dict[str, list[int]] = defaultdict(list)
     for place in names if found.rb is not None else sorted(numbers, key=numbers.__getitem__):
         families[re.sub(r"\d{1,9}", "#", names[place], count=1)].append(place)
@@ -87,10 +99,14 @@ def _choose_gains(names: dict[int, str], found: Columns) -> None:
     if len(families) <= 1:
         found.gains = next(iter(families.values()), list(names))
         return
-    likely = [stem for stem in families if _GAIN_WORDS.search(stem)] or [stem for stem in families if len(families[stem]) > 1]
+    likely = [stem for stem in families if _GAIN_WORDS.search(stem)] or [
+        stem for stem in families if len(families[stem]) > 1
+    ]
     places = [place for stem in likely for place in families[stem]]
     is_one_band = len({numbers.get(place) for place in places}) == len(places) and found.rb is None
     if not likely or (len(likely) > 1 and not is_one_band):
         kinds = ", ".join(stem.replace("#", "N") for stem in likely or families)
-        raise TraceError(f"any of the columns {kinds} may be the gains; name the others with --trace-ignore, as in 'snr*'")
+        raise TraceError(
+            f"any of the columns {kinds} may be the gains; name the others with --trace-ignore, as in 'snr*'"
+        )
     found.gains = sorted(places, key=lambda place: numbers.get(place, 0))

@@ -21,20 +21,29 @@ def unwrapped(ticks: Array, users: Array, cycle: int | None, notes: list[str]) -
     gaps = np.diff(values)
     if not len(gaps):
         return ticks
+    is_user_by_user = np.count_nonzero(np.diff(users)) < len(np.unique(users))
     usual = next((each for each in _USUAL_CYCLES if each > values[-1]), 0)
     own = values[-1] + gaps.min() if values[-1] >= _LONG_CYCLE - 1 else 0
     for each in [cycle] if cycle else filter(None, (usual, own)):
         longest_step = each / 2 if cycle else max(each / _LONG_GAP, gaps.min())
-        for runs in np.zeros_like(users), users:  # in order of time, or one user after another
+        for runs in (users,) if is_user_by_user else (np.zeros_like(users), users):
             found = _counted_on(ticks, runs, each, longest_step)
             if found is not None and (found != ticks).any():
                 notes.append(f"the time wraps at {each:.0f}")
                 return found
     if cycle:  # the rows were sorted after the wrap
-        return np.where(ticks <= values[gaps.argmax()], ticks + cycle, ticks) if gaps.max() > cycle / 2 else ticks
-    if usual >= _LONG_CYCLE and gaps.max() > max(_LONG_GAP * gaps.min(), usual / 2) and usual - np.ptp(values) <= 2 * np.median(gaps) < usual / 2:
+        return (
+            np.where(ticks <= values[gaps.argmax()], ticks + cycle, ticks)
+            if gaps.max() > cycle / 2
+            else ticks
+        )
+    meets_round_the_back = 0 < usual - np.ptp(values) <= 2 * gaps.min()
+    if meets_round_the_back and gaps.max() > max(_LONG_GAP * gaps.min(), usual / 2):
         before, after = values[gaps.argmax() :][:2]
-        raise TraceError(f"the time jumps from {before:.0f} to {after:.0f}; give --trace-wrap {usual} if it wrapped, or --trace-wrap 0")
+        raise TraceError(
+            f"the time jumps from {before:.0f} to {after:.0f}; "
+            f"give --trace-wrap {usual} if it wrapped, or --trace-wrap 0"
+        )
     return ticks
 
 

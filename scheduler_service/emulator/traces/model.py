@@ -7,7 +7,9 @@ import numpy as np
 
 from scheduler_service.emulator.channel import Array
 
-Axes = Literal["auto", "tti,user,rb", "user,tti,rb", "tti,rb,user", "user,rb,tti", "rb,tti,user", "rb,user,tti"]
+Axes = Literal[
+    "auto", "tti,user,rb", "user,tti,rb", "tti,rb,user", "user,rb,tti", "rb,tti,user", "rb,user,tti"
+]
 Units = Literal["auto", "db", "linear", "amplitude", "loss-db"]
 UserIds = Literal["auto", "column", "order"]
 MAX_TRACE_BYTES = 1 << 30

@@ -8,7 +8,14 @@ import numpy as np
 
 from scheduler_service.contract.limits import MAX_RBS, MAX_USERS
 from scheduler_service.emulator.traces.arrays import read_matlab, read_numpy
-from scheduler_service.emulator.traces.model import MAX_TRACE_BYTES, Hints, Samples, Trace, TraceError, check_size
+from scheduler_service.emulator.traces.model import (
+    MAX_TRACE_BYTES,
+    Hints,
+    Samples,
+    Trace,
+    TraceError,
+    check_size,
+)
 from scheduler_service.emulator.traces.table import read_table
 from scheduler_service.emulator.traces.units import gains_db_of
 
@@ -41,7 +48,9 @@ def load_trace(path: Path, hints: Hints | None = None, tti_ms: float = 1.0) -> T
     start_ms = (samples.ticks - samples.ticks[0]) * tick_ms
     last_ms = start_ms[-1] - start_ms[-2] if len(start_ms) > 1 else tick_ms
     duration_ms = float(start_ms[-1] + last_ms)
-    return Trace(path.name, gains_db.astype(np.float32), samples.ids, start_ms, duration_ms, tuple(samples.notes))
+    return Trace(
+        path.name, gains_db.astype(np.float32), samples.ids, start_ms, duration_ms, tuple(samples.notes)
+    )
 
 
 def _read(path: Path, hints: Hints) -> Samples:
@@ -53,7 +62,9 @@ def _read(path: Path, hints: Hints) -> Samples:
             raise TraceError(cause)
     if head.startswith((b"\x93NUMPY", b"PK\x03\x04")):
         return read_numpy(path, hints)
-    if head.startswith(b"MATLAB 5.0") or (path.suffix.lower() == ".mat" and head.count(0) > 16):  # or version 4
+    if head.startswith(b"MATLAB 5.0") or (
+        path.suffix.lower() == ".mat" and head.count(0) > 16
+    ):  # or version 4
         return read_matlab(path, hints)
     return read_table(_unpacked(path) if head.startswith(b"\x1f\x8b") else path.read_bytes(), hints)
 

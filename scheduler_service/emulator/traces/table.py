@@ -20,11 +20,20 @@ _FRAME_MS = 10
 def read_table(data: bytes, hints: Hints) -> Samples:
     """A user without a row in a TTI is absent then."""
     header, columns, rows = _split_header(rows_of(data), hints)
-    needed = max(columns.time, columns.user or 0, columns.frame or 0, columns.rb or 0, *columns.gains, *columns.imaginary)
+    needed = max(
+        columns.time,
+        columns.user or 0,
+        columns.frame or 0,
+        columns.rb or 0,
+        *columns.gains,
+        *columns.imaginary,
+    )
     for line, cells in rows:
         if not needed < len(cells) <= len(header):
             raise TraceError(f"line {line} has {len(cells)} columns, not {len(header)}")
-    notes = [f"left out {', '.join(header[place][:40] for place in columns.left_out[:5])}"] * bool(columns.left_out)
+    notes = [f"left out {', '.join(header[place][:40] for place in columns.left_out[:5])}"] * bool(
+        columns.left_out
+    )
     times, tick_ms = _times(rows, columns, header[columns.time], hints)
     rbs = np.array([0 if columns.rb is None else _whole(row, columns.rb, "RB", 10**6) for row in rows])
     users = _users(rows, columns, times, rbs, hints)
@@ -57,7 +66,9 @@ def _times(rows: list[Row], columns: Columns, name: str, hints: Hints) -> tuple[
         if columns.frame is None:
             return ticks, None
         per_frame = _FRAME_MS * 2 ** max(math.ceil(math.log2((ticks.max() + 1) / _FRAME_MS)), 0)
-        return ticks + per_frame * np.array([_whole(row, columns.frame, "frame", 2**32) for row in rows]), None
+        return ticks + per_frame * np.array(
+            [_whole(row, columns.frame, "frame", 2**32) for row in rows]
+        ), None
     times = np.array([number_of(cells[columns.time]) for _, cells in rows])
     for (line, cells), time in zip(rows, times, strict=True):
         if not math.isfinite(time):
@@ -65,8 +76,12 @@ def _times(rows: list[Row], columns: Columns, name: str, hints: Hints) -> tuple[
     if hints.step_ms is not None:
         return np.unique(times, return_inverse=True)[1].astype(float), None
     if columns.time_unit_ms == NO_UNIT and (gaps := set(np.diff(np.unique(times)))) and min(gaps) != 1:
-        raise TraceError(f"the column {plain(name)} has no unit; call it time_ms or time_s, or give --trace-step-ms")
-    return (times, None) if columns.time_unit_ms == NO_UNIT else ((times * columns.time_unit_ms).round(6), 1.0)
+        raise TraceError(
+            f"the column {plain(name)} has no unit; call it time_ms or time_s, or give --trace-step-ms"
+        )
+    return (
+        (times, None) if columns.time_unit_ms == NO_UNIT else ((times * columns.time_unit_ms).round(6), 1.0)
+    )
 
 
 def _users(rows: list[Row], columns: Columns, times: Array, rbs: Array, hints: Hints) -> Array:
@@ -79,7 +94,11 @@ def _users(rows: list[Row], columns: Columns, times: Array, rbs: Array, hints: H
         return np.array(places)
     users = np.array(_ids(rows, columns.user))
     num_samples = len(set(zip(times.tolist(), users.tolist(), strict=True)))
-    if hints.user_ids == "auto" and len(set(users.tolist())) == num_samples > 2 and len(set(times.tolist())) > 1:
+    if (
+        hints.user_ids == "auto"
+        and len(set(users.tolist())) == num_samples > 2
+        and len(set(times.tolist())) > 1
+    ):
         raise TraceError(
             "no user comes twice, so that column may count the rows; give --trace-user-ids order "
             "to number the users within each TTI, or --trace-user-ids column to keep it"
@@ -98,20 +117,32 @@ def _ids(rows: list[Row], column: int) -> list[int]:
     return [_whole(row, column, "user", MAX_ID) for row in rows]
 
 
-def _gathered(rows: list[Row], columns: Columns, times: Array, users: Array, rbs: Array) -> tuple[Array, list[int], Array]:
+def _gathered(
+    rows: list[Row], columns: Columns, times: Array, users: Array, rbs: Array
+) -> tuple[Array, list[int], Array]:
     """The times and ids in order, and the values by sample, user and RB."""
-    (ticks, samples), (ids, seats) = np.unique(times, return_inverse=True), np.unique(users, return_inverse=True)
+    (ticks, samples), (ids, seats) = (
+        np.unique(times, return_inverse=True),
+        np.unique(users, return_inverse=True),
+    )
     rbs, shape = rbs - rbs.min(), (len(ticks), len(ids), np.ptp(rbs) + len(columns.gains))
     if len(ids) > MAX_USERS or math.prod(shape) > MAX_VALUES:
-        raise TraceError(f"{len(ticks)} TTIs of {len(ids)} users exceed {MAX_USERS} users or {MAX_VALUES} gains")
+        raise TraceError(
+            f"{len(ticks)} TTIs of {len(ids)} users exceed {MAX_USERS} users or {MAX_VALUES} gains"
+        )
     numbers = [_gains(row, columns) for row in rows]
     values = np.full(shape, np.nan, np.result_type(*{each.dtype for each in numbers}))
     for (line, _), sample, seat, rb, gains in zip(rows, samples, seats, rbs, numbers, strict=True):
         if not np.isnan(values[sample, seat, rb]):
-            raise TraceError(f"line {line} repeats tti {ticks[sample]:.10g} of user {ids[seat]}; if the time wraps, give --trace-wrap")
+            raise TraceError(
+                f"line {line} repeats tti {ticks[sample]:.10g} of user {ids[seat]}; "
+                "if the time wraps, give --trace-wrap"
+            )
         values[sample, seat, rb : rb + len(gains)] = gains
     for sample, seat, rb in np.argwhere(np.isnan(values) & ~np.isnan(values).all(axis=2, keepdims=True))[:1]:
-        raise TraceError(f"user {ids[seat]} has no row for RB {rb}, counted from 0, in tti {ticks[sample]:.10g}")
+        raise TraceError(
+            f"user {ids[seat]} has no row for RB {rb}, counted from 0, in tti {ticks[sample]:.10g}"
+        )
     return ticks, ids.tolist(), values
 
 

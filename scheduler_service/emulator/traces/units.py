@@ -1,4 +1,4 @@
-"""From a file's numbers to gains in dB over the noise, or to a question where they look like something else."""
+"""From a file's numbers to gains in dB over the noise, or to a question where they look unlike that."""
 
 import re
 
@@ -33,11 +33,15 @@ def gains_db_of(samples: Samples, hints: Hints) -> Array:
     gains_db = gains_db + (hints.offset_db or 0.0)
     gains_db = np.maximum(gains_db, -MAX_GAIN_DB) if units in _DB_PER_DECADE else gains_db
     gains_db = np.where(gains_db == -np.inf, -MAX_GAIN_DB, gains_db)  # the log of a dead RB
-    _refuse_any(np.abs(gains_db) > MAX_GAIN_DB, values, f"is not a gain within {MAX_GAIN_DB:g} dB of 0; see --trace-units")
+    _refuse_any(
+        np.abs(gains_db) > MAX_GAIN_DB,
+        values,
+        f"is not a gain within {MAX_GAIN_DB:g} dB of 0; see --trace-units",
+    )
     if hints.offset_db is None and -MAX_GAIN_DB < (best_db := np.nanmax(gains_db)) < _LEAST_USEFUL_DB:
         raise TraceError(
-            f"the best gain is {best_db:.0f} dB, which serves nobody. If these are path gains, take off the noise "
-            f"per RB, as --trace-offset-db {-RB_NOISE_DBM:.1f} does; --trace-offset-db 0 keeps them"
+            f"the best gain is {best_db:.0f} dB, which serves nobody. If these are path gains, take "
+            f"off the noise per RB, as --trace-offset-db {-RB_NOISE_DBM:.1f} does; --trace-offset-db 0 keeps them"
         )
     return gains_db
 
@@ -57,7 +61,7 @@ def _likely_units(values: Array, samples: Samples) -> Units:
 
 
 def _looks_linear(values: Array, is_named_db: bool) -> bool:
-    """Fading crowds a ratio towards 0 and gives it a long upper tail. In dB the long tail is the lower one."""
+    """Fading crowds a ratio towards 0 with a long upper tail. In dB the long tail is the lower one."""
     if values.min() < 0 or values.min() == values.max() or (values == values.round()).all():
         return False
     if values.min() < 0.5 and values.max() <= _SMALL_RATIO:

@@ -37,4 +37,10 @@ def describe_machine() -> dict[str, str]:
     )
     versions = {name: version(name) for name in ("uplink-scheduler", "numba", "scipy")}
     target = os.environ.get("NUMBA_CPU_NAME") or binding.get_host_cpu_name()
-    return {"cpu": cpu, "compiled_for": target, "cores": str(os.cpu_count()), "python": platform.python_version(), **versions}
+    return {
+        "cpu": cpu,
+        "compiled_for": target,
+        "cores": str(os.cpu_count()),
+        "python": platform.python_version(),
+        **versions,
+    }

@@ -24,7 +24,12 @@ _ADAPTATIONS: dict[str, dict[str, Any]] = {
     "goodput 40%": {"adaptation": "goodput"},
     "true channel": {"knows_channel": True},
 }
-_POLICIES = (("qos", "canonical_dual"), ("proportional_fair", "canonical_dual"), ("qos", "greedy"), ("qos", "round_robin"))
+_POLICIES = (
+    ("qos", "canonical_dual"),
+    ("proportional_fair", "canonical_dual"),
+    ("qos", "greedy"),
+    ("qos", "round_robin"),
+)
 _MOST_GRANTS, _UPLOADS = 4, 4
 
 
@@ -35,7 +40,10 @@ def _runs(plan: Plan) -> Iterator[_Runs]:
 
         def run(seeds: int = plan.loop_seeds, **settings: Any) -> list[Row]:
             scenario = Scenario(ttis=plan.loop_ttis, **settings)
-            return [emulate(replace(scenario, seed=plan.seed + offset), client).summary() for offset in range(seeds)]
+            return [
+                emulate(replace(scenario, seed=plan.seed + offset), client).summary()
+                for offset in range(seeds)
+            ]
 
         yield run
 
@@ -49,7 +57,10 @@ def margins(plan: Plan) -> Iterator[Row]:
     with _runs(plan) as run:
         for speed_kmh in 3, 60:
             by_solver = {solver: run(solver=solver, speed_kmh=speed_kmh) for solver in get_args(SolverName)}
-            geomeans = {name: np.array([each["geomean_user_mbps"] for each in runs]) for name, runs in by_solver.items()}
+            geomeans = {
+                name: np.array([each["geomean_user_mbps"] for each in runs])
+                for name, runs in by_solver.items()
+            }
             for solver, runs in by_solver.items():
                 margins_pct = 100 * (geomeans["canonical_dual"] / geomeans[solver] - 1)
                 yield {
@@ -71,8 +82,16 @@ def energy(plan: Plan) -> Iterator[Row]:
         for traffic in "full", "constant":
             for margin_db in None, 3, 1, 0:
                 runs = run(traffic=traffic, rate_kbps=100, power_margin_db=margin_db)
-                figures = {name: _mean(runs, name) for name in ("throughput_mbps", "mean_power_dbm", "energy_nj_per_bit")}
-                yield {"traffic": traffic, "power_margin_db": margin_db, **figures, "bler_pct": 100 * _mean(runs, "bler")}
+                figures = {
+                    name: _mean(runs, name)
+                    for name in ("throughput_mbps", "mean_power_dbm", "energy_nj_per_bit")
+                }
+                yield {
+                    "traffic": traffic,
+                    "power_margin_db": margin_db,
+                    **figures,
+                    "bler_pct": 100 * _mean(runs, "bler"),
+                }
 
 
 def speeds(plan: Plan) -> Iterator[Row]:
@@ -101,10 +120,14 @@ def xr(plan: Plan) -> Iterator[Row]:
     yield from _capacities(plan, "pose", range(1, 32), 0.9, _UPLOADS, link="nr", rbs=106, radius_km=0.5)
 
 
-def _capacities(plan: Plan, kind: str, counts: range, share: float, uploads: int, **cell: Any) -> Iterator[Row]:
+def _capacities(
+    plan: Plan, kind: str, counts: range, share: float, uploads: int, **cell: Any
+) -> Iterator[Row]:
     with _runs(plan) as run:
         for objective, solver in _POLICIES:
-            try_with = partial(run, 1, objective=objective, solver=solver, max_grants=_MOST_GRANTS, stay_s=0, **cell)
+            try_with = partial(
+                run, 1, objective=objective, solver=solver, max_grants=_MOST_GRANTS, stay_s=0, **cell
+            )
             untried, capacity, classes = counts[:1] if plan.is_quick else counts, 0, {}
             while untried:
                 count = untried[middle := len(untried) // 2]

@@ -47,7 +47,9 @@ def _phases(axes: Axes, rows: list[Row]) -> None:
 def _budgets(axes: Axes, rows: list[Row]) -> None:
     for name in dict.fromkeys(f"{row['workload']}, {row['size']}" for row in rows):
         shown = [row for row in rows if f"{row['workload']}, {row['size']}" == name and row["budget_us"] > 1]
-        axes.plot([row["budget_us"] for row in shown], [row["proven_gap_pct"] for row in shown], "o-", label=name)
+        axes.plot(
+            [row["budget_us"] for row in shown], [row["proven_gap_pct"] for row in shown], "o-", label=name
+        )
     axes.set_yscale("symlog", linthresh=0.01)
     axes.set(xscale="log", xlabel="budget_us", ylabel="Mean proven gap, %", ylim=(0, None))
     axes.grid(alpha=0.3)
@@ -55,7 +57,10 @@ def _budgets(axes: Axes, rows: list[Row]) -> None:
 
 
 def _speeds(figure: Figure, rows: list[Row]) -> None:
-    labels = {"geomean_mbps": "User geomean with full buffers, Mbit/s", "delay_p99_ms": "Packet delay p99 at 100 kbit/s, ms"}
+    labels = {
+        "geomean_mbps": "User geomean with full buffers, Mbit/s",
+        "delay_p99_ms": "Packet delay p99 at 100 kbit/s, ms",
+    }
     rows = [row for row in rows if row["speed_kmh"] != "mixed"]
     speeds_kmh = sorted({row["speed_kmh"] for row in rows})
     for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):

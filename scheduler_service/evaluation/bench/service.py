@@ -16,7 +16,16 @@ import numpy as np
 from scheduler_service.client import Client, encode_report
 from scheduler_service.contract.limits import MAX_BUDGET_US, is_legal_width
 from scheduler_service.emulator.local import local_service
-from scheduler_service.evaluation.bench.workloads import LIVE, NR, RATE, Plan, Request, Row, Workload, cells_of
+from scheduler_service.evaluation.bench.workloads import (
+    LIVE,
+    NR,
+    RATE,
+    Plan,
+    Request,
+    Row,
+    Workload,
+    cells_of,
+)
 
 _PERIOD_S, _SCRAPE_TTIS, _WATCH_TTIS = 1e-3, 1000, 100
 _BUDGETS_US = (1, 300, 500, 1000, 5000)
@@ -29,20 +38,24 @@ class _Sample(NamedTuple):
     value: float
 
 
-def _play(client: Client, requests: list[Request], is_watched: bool = False, **settings: Any) -> list[_Sample]:
+def _play(
+    client: Client, requests: list[Request], is_watched: bool = False, **settings: Any
+) -> list[_Sample]:
     """One new cell. A watcher asks as often as the live page does."""
     path, due_s, seen, timed = f"/v1/cells/{secrets.token_hex(6)}", 0.0, 0, []
     for tti, body in enumerate([encode_report(request | settings) for request in requests]):
         while (now_s := time.perf_counter()) < due_s:  # a sleep would add the client's own waking up
             pass
         due_s = now_s + _PERIOD_S
-        timed.append((client.request("POST", f"{path}/schedule", body), client.server_us, client.round_trip_us))
+        timed.append(
+            (client.request("POST", f"{path}/schedule", body), client.server_us, client.round_trip_us)
+        )
         if tti % _SCRAPE_TTIS == 0:
             client.request("GET", "/metrics")
         if is_watched and tti % _WATCH_TTIS == 0:
             seen = json.loads(client.request("GET", f"{path}/history?since={seen}"))["next"]
-    answers = [json.loads(answer) for answer, _, _ in timed]
-    return [_Sample(*times_us, each["gap"], each["value"]) for (_, *times_us), each in zip(timed, answers, strict=True)]
+    answers = [(json.loads(answer), server_us, trip_us) for answer, server_us, trip_us in timed]
+    return [_Sample(server_us, trip_us, each["gap"], each["value"]) for each, server_us, trip_us in answers]
 
 
 def _figures(samples: list[_Sample]) -> Row:
@@ -72,7 +85,12 @@ def round_trips(plan: Plan) -> Iterator[Row]:
             samples = [sample for requests in cells for sample in _play(client, requests)]
             cpu_s = _process_figure(client, "cpu_seconds_total") - cpu_before_s
             cells_per_core = len(samples) * _PERIOD_S / cpu_s if cpu_s else None
-            yield {"workload": workload.kind, "size": workload.size, **_figures(samples), "cells_per_core": cells_per_core}
+            yield {
+                "workload": workload.kind,
+                "size": workload.size,
+                **_figures(samples),
+                "cells_per_core": cells_per_core,
+            }
 
 
 def ways(plan: Plan) -> Iterator[Row]:
@@ -100,12 +118,26 @@ def budgets(plan: Plan) -> Iterator[Row]:
             for requests in cells_of(workload, plan):
                 for budget_us in _BUDGETS_US:
                     samples[budget_us] += _play(client, requests[: plan.ttis // 2], budget_us=budget_us)
-            values = {budget_us: np.array([sample.value for sample in each]) for budget_us, each in samples.items()}
+            values = {
+                budget_us: np.array([sample.value for sample in each]) for budget_us, each in samples.items()
+            }
             for budget_us, each in samples.items():
-                shares = values[budget_us] / np.max(list(values.values()), axis=0) if workload.kind == "rate" else None
-                figures = {name: figure for name, figure in _figures(each).items() if not name.startswith("trip")}
+                shares = (
+                    values[budget_us] / np.max(list(values.values()), axis=0)
+                    if workload.kind == "rate"
+                    else None
+                )
+                figures = {
+                    name: figure for name, figure in _figures(each).items() if not name.startswith("trip")
+                }
                 value_pct = None if shares is None else 100 * shares.mean()
-                yield {"workload": workload.kind, "size": workload.size, "budget_us": budget_us, **figures, "value_pct": value_pct}
+                yield {
+                    "workload": workload.kind,
+                    "size": workload.size,
+                    "budget_us": budget_us,
+                    **figures,
+                    "value_pct": value_pct,
+                }
 
 
 def handset_fields(plan: Plan) -> Iterator[Row]:
@@ -115,9 +147,16 @@ def handset_fields(plan: Plan) -> Iterator[Row]:
             plain, full = list[_Sample](), list[_Sample]()
             for requests in cells_of(workload, plan):
                 plain += _play(client, requests[: plan.ttis // 2], budget_us=1)
-                full += _play(client, [_with_handsets(each) for each in requests[: plan.ttis // 2]], budget_us=1)
+                full += _play(
+                    client, [_with_handsets(each) for each in requests[: plan.ttis // 2]], budget_us=1
+                )
             plain_us, full_us = (_figures(each)["server_p50_us"] for each in (plain, full))
-            yield {"size": workload.size, "without_us": plain_us, "with_us": full_us, "ratio": full_us / plain_us}
+            yield {
+                "size": workload.size,
+                "without_us": plain_us,
+                "with_us": full_us,
+                "ratio": full_us / plain_us,
+            }
 
 
 def _with_handsets(request: Request) -> Request:

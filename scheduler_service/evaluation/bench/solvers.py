@@ -4,7 +4,6 @@ import json
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from typing import Any, get_args
@@ -13,7 +12,16 @@ import numpy as np
 
 from scheduler_service.client import encode_report
 from scheduler_service.contract.limits import SolverName
-from scheduler_service.evaluation.bench.workloads import LIVE, NR, RATE, Plan, Request, Row, Workload, cells_of
+from scheduler_service.evaluation.bench.workloads import (
+    LIVE,
+    NR,
+    RATE,
+    Plan,
+    Request,
+    Row,
+    Workload,
+    cells_of,
+)
 from scheduler_service.evaluation.exact import solve_with_cp_sat, solve_with_highs
 from scheduler_service.evaluation.program import Program, program_of
 from scheduler_service.native.machine import now_ns
@@ -38,7 +46,9 @@ def _replay(cells: list[list[Request]], is_cold: bool = False, **settings: Any) 
             arrival_ns = now_ns()
             raw.append((cell.schedule(body, space, arrival_ns), now_ns() - arrival_ns, phases_ns.tolist()))
         for answer, total_ns, each_ns in raw:
-            times_us = {phase: ns / 1e3 for phase, ns in zip((*PHASES, "total"), (*each_ns, total_ns), strict=True)}
+            times_us = {
+                phase: ns / 1e3 for phase, ns in zip((*PHASES, "total"), (*each_ns, total_ns), strict=True)
+            }
             responses.append(json.loads(answer) | times_us | {"grants": None, "unserved": None})
     return responses
 
@@ -59,9 +69,7 @@ def side_by_side(plan: Plan) -> Iterator[Row]:
         times_us, values = defaultdict[str, list[float]](list), defaultdict[str, list[float]](list)
         for requests in cells:  # cell by cell, so that a noisy spell hits every solver
             runs = {"warm": _replay([requests]), "cold": _replay([requests], is_cold=True)}
-            for name, run in (
-                runs | {name: _replay([requests], solver=name) for name in _BASELINES}
-            ).items():
+            for name, run in (runs | {name: _replay([requests], solver=name) for name in _BASELINES}).items():
                 responses[name] += run
                 times_us[name] += [response["solve_us"] for response in run]
                 values[name].append(run[-1]["value"])

@@ -2,15 +2,10 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from scheduler_service.client import Client
-from scheduler_service.emulator.local import local_service
-from scheduler_service.emulator.run import emulate
-from scheduler_service.emulator.scenario import Scenario
 from scheduler_service.evaluation import paper
 from scheduler_service.evaluation.bench.workloads import Plan, Row
 from scheduler_service.evaluation.program import program_of

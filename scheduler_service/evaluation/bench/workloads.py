@@ -69,7 +69,13 @@ def _moving_cell(workload: Workload, plan: Plan, number: int) -> list[Request]:
     mean_gain_db = drop_users(rng, num_users, 1.0) - 3 * (kind == "nr")  # an RB that is twice as wide
     fading = Fading(rng, num_users, num_rbs, "ETU", 3, 30 if kind == "nr" else 15)
     fair_weights = 1 / np.log2(1 + 10 ** ((mean_gain_db + 10) / 10))
-    settings: Request = {"objective": "min_power"} if kind == "min_power" else {"link": {"model": "nr"}} if kind == "nr" else {}
+    settings: Request = (
+        {"objective": "min_power"}
+        if kind == "min_power"
+        else {"link": {"model": "nr"}}
+        if kind == "nr"
+        else {}
+    )
     requests = []
     for tti in range(plan.ttis):
         users: list[dict[str, Any]] = [
@@ -77,7 +83,9 @@ def _moving_cell(workload: Workload, plan: Plan, number: int) -> list[Request]:
             for user, row in enumerate(fading.advance() + mean_gain_db[:, None])
         ]
         for user, weight in enumerate((fair_weights * rng.lognormal(0, 0.02, num_users)).tolist()):
-            users[user] |= {"target_rate_bps": _TARGETS_BPS[user % 3]} if kind == "min_power" else {"weight": weight}
+            users[user] |= (
+                {"target_rate_bps": _TARGETS_BPS[user % 3]} if kind == "min_power" else {"weight": weight}
+            )
         requests.append({"tti": tti, "num_rbs": num_rbs, **settings, "users": users})
     return requests
 

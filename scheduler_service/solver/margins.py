@@ -1,0 +1,72 @@
+"""How far below its need a candidate may fall, and still pass the next screen.
+
+A wide margin makes the screen and every pass slow. A narrow one leaves out candidates that the next
+prices would have wanted, and so costs another screen. No constant here bears on a proof: they were
+tuned for the least gap in time, on full buffers, live cells, `min_power` and NR together.
+"""
+
+from scheduler_service.native.jit import inline
+from scheduler_service.native.machine import larger, smaller
+from scheduler_service.solver.screen import MAX_CANDIDATES
+from scheduler_service.solver.state import Solver, gap_to, may_go_on
+
+# The first margin sums these shares: of a mean grant's worth, of the flat price, and of the user's own worth.
+_OF_GRANT, _OF_PRICE, _OF_OWN = 0.013, 0.07, 0.027
+_OF_PRICE_WITH_BONUS, _OF_OWN_WITH_BONUS, _LATER_OF_OWN_WITH_BONUS = 0.2, 0.43, 0.53
+_COLD_WIDENING = 2.6
+_FIRST_ROW_QUOTA, _FIRST_USER_QUOTA = 12, 75
+# A later one covers the shortlist's gap, or a grant's share of the whole gap, within shares of its worth.
+_OF_INSIDE_GAP, _OF_GAP_PER_GRANT, _LEAST_OF_GRANT, _MOST_OF_GRANT = 1.9, 1.1, 0.004, 0.025
+_GROWTH = 1.45  # of the most, and of the quotas, with each screen
+_ROW_QUOTA, _USER_QUOTA, _QUOTA_PER_RB = 35, 27, 2
+_HURRIED_NARROWING = 0.28
+_SELF_PRICED_SCREENS = 4  # with bonuses, the users' prices are slow to find their scale
+
+
+@inline
+def is_hurried(solver: Solver) -> bool:
+    """Whether a screen as long as the last would not fit."""
+    return not may_go_on(solver, solver.screen_ns)
+
+
+@inline
+def set_first_margins(solver: Solver, is_warm: bool) -> None:
+    """Without time for any step, only each user's best candidate is of use."""
+    problem, screen, opening = solver.problem, solver.screen, solver.opening
+    shared, of_own = _OF_GRANT * opening.grant_worth + _OF_PRICE * opening.flat_price, _OF_OWN
+    if problem.has_bonus:
+        shared, of_own = _OF_PRICE_WITH_BONUS * opening.flat_price, _OF_OWN_WITH_BONUS
+    shared, has_time = shared if is_warm else shared * _COLD_WIDENING, may_go_on(solver, 0)
+    for user in range(problem.num_users):
+        screen.margin[user] = shared + of_own * opening.size[user] if has_time else 0.0
+    screen.is_self_priced, screen.row_quota, screen.user_quota = True, _FIRST_ROW_QUOTA, _FIRST_USER_QUOTA
+
+
+@inline
+def set_later_margins(solver: Solver, inside_gap: float) -> None:
+    """Let in all that could matter at the present prices, if that is not too much."""
+    problem, screen, opening = solver.problem, solver.screen, solver.opening
+    growth, num_grants = (
+        _GROWTH ** smaller(solver.screens - 1.0, 200.0),
+        larger(solver.incumbent.num_grants, 1),
+    )
+    grant_worth = larger(solver.incumbent.scale, 1e-300) / num_grants
+    wanted = larger(
+        _OF_INSIDE_GAP * inside_gap, _OF_GAP_PER_GRANT * gap_to(solver, solver.bound) / num_grants
+    )
+    wanted, narrowing = (
+        larger(wanted, _LEAST_OF_GRANT * grant_worth),
+        _HURRIED_NARROWING if is_hurried(solver) else 1.0,
+    )
+    screen.is_self_priced = problem.has_bonus and solver.screens < _SELF_PRICED_SCREENS
+    for user in range(problem.num_users):
+        most = _MOST_OF_GRANT * grant_worth * growth
+        if screen.is_self_priced:
+            most = (
+                _OF_PRICE_WITH_BONUS * opening.flat_price
+                + _LATER_OF_OWN_WITH_BONUS * opening.size[user] * growth
+            )
+        screen.margin[user] = narrowing * smaller(wanted, most)
+    user_quota = _USER_QUOTA + _QUOTA_PER_RB * problem.num_rbs / problem.grant_limit
+    screen.row_quota = int(smaller(_ROW_QUOTA * growth, 1000.0))
+    screen.user_quota = int(smaller(user_quota * growth, MAX_CANDIDATES / 2))

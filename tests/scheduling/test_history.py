@@ -1,0 +1,70 @@
+"""A cell that has a past, beside a new one. What it keeps may speed it up, and never changes the optimum."""
+
+import numpy as np
+import pytest
+
+from scheduler_service import Scheduler
+from tests.support.judge import judge
+from tests.support.reports import fair_report, moving_gains, pick, random_report
+
+
+def settled(report):
+    scheduler = Scheduler()
+    scheduler.schedule(report | {"budget_us": 2000})
+    return scheduler
+
+
+def changed(rng, report):
+    """Mostly with the same gains, which the cell then does not read again."""
+    each = pick(
+        rng, {}, {"max_power_dbm": 33}, {"peak_power_dbm": 0}, {"buffer_bytes": 40}, {"target_rate_bps": 1e5}
+    )
+    users = [user | each | {"weight": user["weight"] * pick(rng, 1, 1, 1, 3)} for user in report["users"]]
+    if rng.random() < 0.3:
+        users = [user | {"id": other["id"]} for user, other in zip(users, users[::-1], strict=True)]
+    settings = pick(
+        rng, {}, {"max_grants": 4}, {"equalizer": "zf"}, {"link": {"model": "nr"}}, {"reserved_rbs": [9, 30]}
+    )
+    return (
+        report
+        | {"users": users, "objective": "min_power" if "target_rate_bps" in each else "weighted_rate"}
+        | settings
+    )
+
+
+@pytest.mark.parametrize("model", ["lte", "ideal"])
+def test_the_proof_holds_whatever_changes(model, rng):
+    for case in range(100):
+        report = fair_report(moving_gains(rng, 25, 50)[0], link={"model": model})
+        scheduler = settled(report)
+        report = changed(rng, report) if case % 4 else random_report(rng, 20, 50, is_extreme=case % 8)
+        decision = scheduler.schedule(report | {"budget_us": pick(rng, 1, 200, 5000)})
+        fresh = Scheduler().schedule(report | {"budget_us": 5000})
+        in_turn = settled(report | {"users": []}).schedule(
+            report | {"solver": "round_robin"}
+        )  # the same turn
+        sign = -1 if report.get("objective") == "min_power" else 1
+        assert sign * decision["bound"] >= sign * fresh["value"] * (1 - 1e-12)
+        assert sign * decision["value"] >= sign * in_turn["value"] * (1 - 1e-6)
+        weak = [
+            [each["id"] for each in d["unserved"] if each["reason"] != "no_room"] for d in (decision, fresh)
+        ]
+        assert weak[0] == weak[1]
+
+
+def test_a_user_who_suddenly_deserves_the_whole_band_gets_it_at_any_budget(rng):
+    report = fair_report(moving_gains(rng, 40, 40)[0])
+    scheduler = settled(report)
+    report["users"][0] |= {"gains_db": np.full(40, 30.0).tolist(), "weight": 100}
+    decision = scheduler.schedule(report | {"budget_us": 1})
+    judge(report, decision)
+    assert [grant["rb_count"] for grant in decision["grants"]] == [40]
+
+
+def test_users_beyond_those_whose_gains_are_kept_are_served_as_well(rng):
+    report = fair_report(moving_gains(rng, 300, 6)[0])
+    report["users"][-1]["weight"] *= 1000
+    scheduler = settled(report)
+    for _ in range(2):
+        judge(report, decision := scheduler.schedule(report))
+        assert 300 in [grant["id"] for grant in decision["grants"]]

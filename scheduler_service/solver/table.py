@@ -5,6 +5,7 @@ import numpy as np
 from scheduler_service.contract.limits import MAX_USERS
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lanes import LANES
+from scheduler_service.native.machine import larger, smaller
 from scheduler_service.native.structs import Floats, Ints, array, span, struct
 from scheduler_service.solver import clock, driver, screen
 from scheduler_service.solver.opening import WarmStart, choose_probes
@@ -56,6 +57,33 @@ def solve_table(table: Table, solver: Solver, warm: WarmStart) -> None:
         if not driver.advance(solver):
             break
     driver.finish(solver, warm)
+    _price_rbs_exactly(table, solver)
+
+
+@inline
+def _price_rbs_exactly(table: Table, solver: Solver) -> None:
+    """As the differences of the longest path over the whole table, which are the best for the users' prices."""
+    problem, prices, ahead, num_rbs = (
+        solver.problem,
+        solver.prices,
+        solver.potentials.rising,
+        solver.problem.num_rbs,
+    )
+    ahead[num_rbs], total = 0.0, prices.grant * problem.grant_limit
+    for start in range(num_rbs - 1, -1, -1):
+        longest = ahead[start + 1]
+        for user in range(problem.num_users):
+            charge = prices.user[user] + prices.grant
+            for width in range(1, num_rbs - start + 1):
+                longest = larger(
+                    longest, _utility(table, num_rbs, user, start, width) - charge + ahead[start + width]
+                )
+        ahead[start] = longest
+    for rb in range(num_rbs + 1):
+        solver.potentials.settled[rb] = ahead[0] - ahead[rb]
+    for user in range(problem.num_users):
+        total += prices.user[user]
+    solver.bound = larger(smaller(solver.bound, ahead[0] + total), solver.incumbent.value)
 
 
 @inline

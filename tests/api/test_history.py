@@ -62,12 +62,13 @@ def test_each_user_is_told_what_limited_it(client):
     report["users"][3]["retransmission"]["rb_start"] = 5
     client.schedule("explained", report)
     get(client, "explained/history")
-    for settings in {}, {"max_grants": 1}, {"solver": "greedy"}:
+    for settings in {}, {"max_grants": 1}, {"solver": "greedy"}, report_of([[10] * 12] * 3):
         client.schedule("explained", report | settings)
-    proven, limited, baseline = (get(client, f"explained/history/{number}") for number in range(3))
+    proven, limited, baseline, contended = (get(client, f"explained/history/{number}") for number in range(4))
     assert [user["limit"] for user in proven["users"]] == list(limits)
     assert (proven["users"][4]["weight"], proven["users"][4]["buffer_bytes"]) == (pytest.approx(100), 20)
     assert (proven["reserved_rbs"], proven["users"][1]["gains_db"]) == ([11], [-90] * 12)
-    assert proven["rb_prices"][11] == 0 < max(proven["rb_prices"])
+    prices = contended["rb_prices"] + [user["user_price"] for user in contended["users"]]
+    assert (prices[11], sum(prices)) == (0, pytest.approx(contended["decision"]["value"], rel=0.15))
     assert (limited["users"][4]["limit"], limited["grant_price"] > 0) == ("max_grants", True)
     assert baseline["rb_prices"] is None

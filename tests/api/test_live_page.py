@@ -16,7 +16,7 @@ from tests.support.tools import COMMAND, eventually, need, running
 pytestmark = pytest.mark.slow
 COLOURS_IN_GRID = """
     const canvas = document.getElementById("grid");
-    const image = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+    const image = canvas.getContext("2d").getImageData(60, 0, arguments[0] * canvas.width - 60, 200);
     return new Set(new Uint32Array(image.data.buffer)).size
 """
 
@@ -52,8 +52,9 @@ def test_a_newcomer_starts_a_cell_watches_it_and_asks_why(browser):
         command = shown(browser, "start-command", service.url).text.split()[1:]
         with running(*COMMAND, *command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL):
             shown(browser, "state", "Live")
-            eventually(lambda: browser.execute_script(COLOURS_IN_GRID) > 200)
+            eventually(lambda: browser.execute_script(COLOURS_IN_GRID, 1) > 200)
             shown(browser, "latency-note", "budget 500")
+            eventually(lambda: browser.execute_script(COLOURS_IN_GRID, 0.4) > 50)  # it has scrolled that far
             shown(browser, "pause").click()
             title, rows = (
                 shown(browser, "why-title", "gap").text,

@@ -9,7 +9,7 @@ import pytest
 
 from scheduler_service.emulator.local import local_service
 from tests.support.reports import SOLVERS
-from tests.support.tools import ROOT, free_port, lacking, one_line_error, run
+from tests.support.tools import ROOT, free_port, lacking, need, one_line_error, output_of, run
 
 pytestmark = pytest.mark.xdist_group("ns3")  # they share one build
 
@@ -26,6 +26,14 @@ def figures(*flags):
     done = compare("--json", *flags)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
+
+
+@pytest.mark.parametrize(("minor", "standard"), [(37, "c++17"), (42, "c++20"), (46, "c++23")])
+def test_the_standard_follows_the_release_of_ns3(minor, standard, tmp_path):
+    (tmp_path / "ns3").mkdir()
+    (tmp_path / "ns3/version-defines.h").write_text(f"#define NS3_VERSION_MINOR {minor}\n")
+    flags = "--dry-run", "--always-make", f"CXX={need('g++')}", f"CPPFLAGS=-I{tmp_path}"
+    assert f"-std={standard} " in output_of(need("make"), "-C", ROOT / "deploy/ns3", *flags)
 
 
 @pytest.mark.slow

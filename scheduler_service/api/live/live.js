@@ -152,7 +152,7 @@ function drawGap() {
   const chart = timeChart("gap", KEPT_TTIS, 1.1 * Math.max(0.1, ...gaps));
   chart.line(proven.map((row) => [row.number, 100 * row.gap]), BLUE);
   const optimal = (100 * mean(gaps.map((gap) => gap <= 0.01))).toFixed(1);
-  byId("gap-note").textContent = gaps.length ? `%: mean ${mean(gaps).toFixed(3)}, optimal in ${optimal}% of TTIs` : "no proofs";
+  byId("gap-note").textContent = gaps.length ? `%: mean ${mean(gaps).toFixed(3)}, ${optimal}% optimal` : "no proofs";
 }
 
 function drawRates() {

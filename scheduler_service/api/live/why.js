@@ -50,7 +50,7 @@ function rowOf(user, isChosen, onChoose) {
     bitsPerSecond(user.average_rate_bps),
     user.weight === null ? "–" : shortNumber(user.weight),
     user.buffer_bytes === null ? "full" : `${user.buffer_bytes} B`,
-    `${user.snr_offset_db.toFixed(1)} dB`,
+    `${Number(user.snr_offset_db.toFixed(1))} dB`,
     LIMITS[user.limit][0],
   ]) row.insertCell().textContent = text;
   row.classList.toggle("chosen", isChosen);

@@ -41,7 +41,7 @@ def gains_db_of(samples: Samples, hints: Hints) -> Array:
     if hints.offset_db is None and -MAX_GAIN_DB < (best_db := np.nanmax(gains_db)) < _LEAST_USEFUL_DB:
         raise TraceError(
             f"the best gain is {best_db:.0f} dB, which serves nobody. If these are path gains, take "
-            f"off the noise per RB, as --trace-offset-db {-RB_NOISE_DBM:.1f} does; --trace-offset-db 0 keeps them"
+            f"off the noise per RB, as --trace-offset-db {-RB_NOISE_DBM:.1f} does; 0 keeps them"
         )
     return gains_db
 

@@ -62,7 +62,7 @@ def solve_table(table: Table, solver: Solver, warm: WarmStart) -> None:
 
 @inline
 def _price_rbs_exactly(table: Table, solver: Solver) -> None:
-    """As the differences of the longest path over the whole table, which are the best for the users' prices."""
+    """As the differences of the longest path over the whole table: the best for the users' prices."""
     problem, prices, ahead, num_rbs = (
         solver.problem,
         solver.prices,

@@ -65,6 +65,7 @@ SAME = {
     "title": "Gains from the lab, 3 May, 2026\n" + PLAIN,
     "title with numbers": "2026,5,3\n" + PLAIN,
     "Latin-1 title": ("Gr\xfc\xdfe;;;\n" + GERMAN).encode("latin-1"),
+    "a row of units": PLAIN.replace("rb1\n", "rb1\nms,-,dB,dB\n"),
     "no header": "\n".join(LINES[1:]),
     "numpy's header": "# " + PLAIN.replace(",", " "),
     "spaces": PLAIN.replace(",", " ,  "),

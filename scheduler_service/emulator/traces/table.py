@@ -9,7 +9,15 @@ import numpy as np
 
 from scheduler_service.contract.limits import MAX_ID, MAX_USERS
 from scheduler_service.emulator.channel import Array
-from scheduler_service.emulator.traces.columns import COUNTED, LAYOUT, NO_UNIT, Columns, columns_of, plain
+from scheduler_service.emulator.traces.columns import (
+    COUNTED,
+    LAYOUT,
+    NO_UNIT,
+    Columns,
+    columns_of,
+    is_time,
+    plain,
+)
 from scheduler_service.emulator.traces.counters import unwrapped
 from scheduler_service.emulator.traces.model import MAX_VALUES, Hints, Samples, TraceError
 from scheduler_service.emulator.traces.text import LINES_SNIFFED, Row, is_data, number_of, rows_of
@@ -47,8 +55,10 @@ def _split_header(rows: list[Row], hints: Hints) -> tuple[list[str], Columns, li
     """Skip titles, and return the header, its meaning, and the data."""
     for place, (line, cells) in enumerate(rows[: min(LINES_SNIFFED, len(rows) - 1)]):
         try:
-            if is_data(rows[place + 1][1]) and (columns := columns_of(cells, hints.ignore)):
-                return cells, columns, rows[place + 1 :]
+            has_units = all(math.isnan(number_of(cell)) and not is_time(cell) for cell in rows[place + 1][1])
+            first = min(place + 1 + has_units, len(rows) - 1)
+            if is_data(rows[first][1]) and (columns := columns_of(cells, hints.ignore)):
+                return cells, columns, rows[first:]
         except TraceError as error:
             raise TraceError(f"line {line}: {error}") from None
     for place, (_, cells) in enumerate(rows):

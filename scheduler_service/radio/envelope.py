@@ -97,20 +97,17 @@ def _discount_by_trust(band: Band, link: Link, sender: Sender, count: int) -> No
     the user's best SNR.
     """
     own, trust, best_snr = band.own, sender.trust, highest_power_mw(sender, 1) * sender.best_gain
-    for lane in range(0, len(TRUST_WIDTHS), LANES):
+    for lane in range(0, 0 if trust.discount[0] else len(TRUST_WIDTHS), LANES):
         snr = minimum(maximum(load(trust.offset, lane) * best_snr, 0.05), 1e30)
-        spread_db, per_x, most = (
-            DB_PER_OCTAVE / load(trust.spreads_per_octave, lane),
-            1.001 / log2_lanes(1.0 + snr),
-            fill(0.0),
-        )
+        spread_db = DB_PER_OCTAVE / load(trust.spreads_per_octave, lane)
+        per_x, most = 1.001 / log2_lanes(1.0 + snr), fill(0.0)
         for step in range(len(_BACK_OFFS)):
             shrunk = log2_lanes(1.0 + snr * linear_lanes(spread_db * -_BACK_OFF_SPREADS[step])) * per_x + 1e-3
             most = maximum(most, shrunk * share_per_try(link.least_spreads + _BACK_OFF_SPREADS[step + 1]))
-        store(own.curve, lane, minimum(most, 1.0))
+        store(trust.discount, lane, minimum(most, 1.0))
     for index in range(count):
         trusted_as = TRUST_OF_WIDTH[int(link.envelope.width[index])]
-        own.slope[index], own.offset[index] = own.curve[trusted_as], trust.offset[trusted_as]
+        own.slope[index], own.offset[index] = trust.discount[trusted_as], trust.offset[trusted_as]
 
 
 @kernel

@@ -25,7 +25,6 @@ from scheduler_service.native.lanes import (
     store,
 )
 from scheduler_service.native.machine import larger, smaller
-from scheduler_service.native.structs import Floats
 from scheduler_service.radio.link import Link
 from scheduler_service.radio.sender import Band, Sender, highest_power_mw
 from scheduler_service.radio.snr import QUICK_ERROR
@@ -58,34 +57,31 @@ def noise_error(band: Band, width: int) -> float:
 
 
 @inline
-def sums_for(band: Band, sender: Sender, width: int) -> Floats:
-    """The noise before each RB boundary, at this width's power."""
-    is_peak_limited = (
-        sender.peak_mw * width <= sender.max_power_mw
-    )  # mostly so, and then nothing waits for a division
-    power_mw = (
-        1.0
-        if band.seeks_least_power
-        else sender.peak_mw
-        if is_peak_limited
-        else highest_power_mw(sender, width)
-    )
+def scan_at(band: Band, sender: Sender, width: int, power_mw: float) -> float:
+    """Fill `band.noise` at this power per RB, and return its least."""
+    power_mw = 1.0 if band.seeks_least_power else power_mw
     if power_mw != band.summed_power_mw:
         _sum_noise(band, sender, power_mw)
-    return band.noise_before[_FIRST_SUM:]
-
-
-@inline
-def scan_row(band: Band, sender: Sender, index: int, width: int) -> float:
-    """Fill `band.noise`, set the floor under it, and return its least."""
-    least, sums = fill(np.inf), sums_for(band, sender, width)
+    least, sums = fill(np.inf), band.noise_before[_FIRST_SUM:]
     for start in range(0, band.num_rbs - width + 1, LANES):
         noise = load(sums, start + width) - load(sums, start)
         store(band.noise, start, noise)
         least = minimum(least, noise)
-    least_noise = smallest(least)
-    sender.least_noise[index] = (least_noise - noise_error(band, width)) * _ROUNDED_DOWN
-    return least_noise
+    return smallest(least)
+
+
+@inline
+def floor_under(band: Band, width: int, noise: float) -> float:
+    """The least that a noise of the latest scan can truly be."""
+    return (noise - noise_error(band, width)) * _ROUNDED_DOWN
+
+
+@inline
+def scan_row(band: Band, sender: Sender, index: int, width: int) -> None:
+    """Fill `band.noise` at the row's highest power, and set the floor under it."""
+    sender.least_noise[index] = floor_under(
+        band, width, scan_at(band, sender, width, highest_power_mw(sender, width))
+    )
 
 
 @kernel

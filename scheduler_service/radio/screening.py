@@ -12,36 +12,33 @@ import math
 
 import numpy as np
 
+from scheduler_service.contract.limits import LTE
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lanes import (
     LANES,
     fill,
     lane_numbers,
-    largest,
     load,
-    maximum,
     minimum,
     smallest,
     store,
     where,
 )
-from scheduler_service.native.machine import highest_bit, lowest_bit, smaller
+from scheduler_service.native.machine import highest_bit, larger, lowest_bit, smaller
 from scheduler_service.radio import noise
-from scheduler_service.radio.envelope import ROUNDED_UP, TINY, bound_rows
+from scheduler_service.radio.envelope import bound_rows
+from scheduler_service.radio.hopes import find_hopes
 from scheduler_service.radio.ladder import Ladder, hopeful_ladder, ladder_of
-from scheduler_service.radio.least_power import aim_of, find_powers, power_ceilings, power_worth
-from scheduler_service.radio.link import Link, least_power_left
+from scheduler_service.radio.least_power import aim_of, find_powers, power_worth
+from scheduler_service.radio.link import Link, least_power_left, power_left
 from scheduler_service.radio.ranges import worth_of
-from scheduler_service.radio.sender import Band, Sender, highest_power_mw
-from scheduler_service.radio.snr import WORTH_LENIENCE
-from scheduler_service.radio.stairs import climb, lay_grid, lay_schemes, steps_from, sure_worth
-from scheduler_service.radio.units import log2_lanes
-from scheduler_service.radio.worth import load_at, load_of_range
+from scheduler_service.radio.sender import Band, Sender, highest_power_mw, most_power_mw
+from scheduler_service.radio.stairs import lay_schemes, steps_from, sure_worth
+from scheduler_service.radio.worth import load_of_range
 from scheduler_service.solver import screen
 from scheduler_service.solver.problem import FORBIDDEN
 from scheduler_service.solver.screen import Screen
 
-_FLOAT32_UP = 1 + 2.0**-22
 _NO_END = 1e9
 _TELLING_WIDTH, _TELLING_RISE = 12, 1.2  # a row from which a floor that rose this much is passed on
 
@@ -50,15 +47,14 @@ _TELLING_WIDTH, _TELLING_RISE = 12, 1.2  # a row from which a floor that rose th
 def seed_user(band: Band, link: Link, sender: Sender, found: Screen, index: int) -> None:
     """Learn the surplus of one row's most hopeful range, so that fewer others pass."""
     width, ladder = link.rungs[index].width, hopeful_ladder(link, sender, index)
-    if sender.best_worth[index] - found.cheapest[index] > found.need and _hope(
-        band, link, sender, ladder, found, index
-    ):
-        start = screen.most_hopeful(found, band.num_rbs - width + 1)
-        if found.hope[start] > found.need:
-            screen.note_surplus(
-                found,
-                screen.surplus_of(found, start, start + width, worth_of(band, link, sender, start, width)),
-            )
+    if sender.best_worth[index] - found.cheapest[index] <= found.need:
+        return
+    hopes = find_hopes(band, link, sender, ladder, found, highest_power_mw(sender, width))
+    sender.best_worth[index] = hopes.ceiling
+    start = screen.most_hopeful(found, band.num_rbs - width + 1) if hopes.may_pay else 0
+    if hopes.may_pay and found.hope[start] > found.need:
+        worth = worth_of(band, link, sender, start, width)
+        screen.note_surplus(found, screen.surplus_of(found, start, start + width, worth))
 
 
 @kernel
@@ -66,105 +62,73 @@ def screen_user(band: Band, link: Link, sender: Sender, found: Screen) -> None:
     """After `open_user` and `turn_to`, go through the user's rows."""
     has_enough, count = False, link.index_of[band.num_rbs] + 1
     for first in range(0, count, LANES):
-        rows = (
-            screen.rows_that_may_pay(found, sender.best_worth, first)
-            & (1 << smaller(count - first, LANES)) - 1
-        )
+        rows = screen.rows_that_may_pay(found, sender.best_worth, first)
+        rows &= (1 << smaller(count - first, LANES)) - 1
         while rows:
             index, rows = first + lowest_bit(rows), rows & rows - 1
             if not screen.may_pay(found, index, sender.best_worth[index]):
                 continue
             if has_enough and not _is_any_wanting(band, link, sender, found, index):
                 return
-            ladder = (
-                ladder_of(band, link, sender, index)
-                if sender.uci_symbols
-                else hopeful_ladder(link, sender, index)
-            )
-            width, known_noise, known_size = ladder.rungs.width, sender.least_noise[index], found.size
-            if _hope(band, link, sender, ladder, found, index):
-                _offer_row(band, link, sender, ladder, found, has_enough)
-                if sender.best_worth[index] >= sender.most_worth:
+            known_noise, known_size = sender.least_noise[index], found.size
+            ceiling = sender.best_worth[index] = _screen_row(band, link, sender, found, index, has_enough)
+            if found.size > known_size:
+                if ceiling >= sender.most_worth:
                     has_enough = _note_enough(band, sender, found, known_size, has_enough)
                 screen.close_row(found)
-                continue
-            is_telling = width >= _TELLING_WIDTH and sender.least_noise[index] > _TELLING_RISE * known_noise
-            if is_telling and not screen.may_pay(found, index, sender.best_worth[index]):
+            elif (
+                link.rungs[index].width >= _TELLING_WIDTH
+                and not screen.may_pay(found, index, ceiling)
+                and sender.least_noise[index] > _TELLING_RISE * known_noise
+            ):
                 noise.pass_on_floor(band, link, sender, index, count - 1)
                 bound_rows(band, link, sender, index + 1)
 
 
 @inline
-def _hope(band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen, index: int) -> bool:
-    """Scan a row and lower its ceiling. If it may still pay, fill `found.hope`."""
-    width, stairs, least_worth = ladder.rungs.width, band.stairs, screen.least_paying(found, index)
-    least_noise = noise.scan_row(band, sender, index, width)
-    if band.seeks_least_power:
-        _hope_for_power(band, link, sender, ladder, found, index)
-        return sender.best_worth[index] >= least_worth
-    if link.is_shannon:
-        return _hope_for_shannon(band, link, sender, ladder, found, index)
-    if link.is_goodput:
-        best_snr = noise.snr_ceiling(band, sender, width, sender.least_noise[index])
-        stairs.steps = lay_grid(band, link, sender, ladder, best_snr, least_worth)
-    else:
-        stairs.steps = lay_schemes(band, link, sender, ladder)
-    paying = stairs.steps & steps_from(stairs.ceiling, least_worth)
-    reached = stairs.steps & steps_from(stairs.most_noise, least_noise)
-    sender.best_worth[index] = stairs.ceiling[highest_bit(reached)] if reached else FORBIDDEN
-    paying &= reached
-    return screen.is_any_within_reach(
-        found, climb(band, width, paying, screen.costs_of(found, index), found.hope)
+def _screen_row(band: Band, link: Link, sender: Sender, found: Screen, index: int, has_enough: bool) -> float:
+    """Offer a row's candidates, and return its ceiling.
+
+    Where MPR gives each modulation its own power, each is a row of its own, so a range may come twice.
+    """
+    ladder = (
+        ladder_of(band, link, sender, index) if sender.uci_symbols else hopeful_ladder(link, sender, index)
     )
-
-
-@kernel
-def _hope_for_power(
-    band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen, index: int
-) -> None:
-    aim, costs, ceiling = aim_of(link, sender, ladder), screen.costs_of(found, index), fill(FORBIDDEN)
-    per_noise, power_mw = sender.best_gain / aim.width, fill(highest_power_mw(sender, aim.width))
-    gain_without_noise = sender.best_gain + per_noise * noise.noise_error(band, aim.width)
-    for start in range(0, band.num_rbs - aim.width + 1, LANES):
-        mean_gain = gain_without_noise - per_noise * load(band.noise, start)
-        worth = power_ceilings(link, sender, fill(aim.width), fill(aim.snr), power_mw, mean_gain)
-        store(found.hope, start, worth - load(costs, start))
-        ceiling = maximum(ceiling, worth)
-    sender.best_worth[index] = largest(ceiling)
-
-
-@kernel
-def _hope_for_shannon(
-    band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen, index: int
-) -> bool:
-    """Shannon's rate has no steps, and is its own smooth ceiling."""
-    width, head_start, per_bit = ladder.rungs.width, sender.head_start, sender.per_bit
-    best_snr = noise.snr_ceiling(band, sender, width, sender.least_noise[index])
-    sender.best_worth[index] = (
-        load_at(link, sender, ladder, best_snr, WORTH_LENIENCE).worth * _FLOAT32_UP + TINY
-    )
-    if not screen.may_pay(found, index, sender.best_worth[index]):
-        return False
-    per_octave, error = per_bit * link.envelope.slope[index] * ROUNDED_UP, noise.noise_error(band, width)
-    costs, top, lacking = (
-        screen.costs_of(found, index),
-        sender.best_worth[index],
-        1 - noise.regulariser_of(band),
-    )
-    for start in range(0, band.num_rbs - width + 1, LANES):
-        octaves = (
-            log2_lanes(width / minimum(maximum(load(band.noise, start) - error, 1e-30), 1e6) + lacking) + 2e-5
-        )
-        worth = minimum(octaves * per_octave + (head_start * ROUNDED_UP + TINY), top)
-        store(found.hope, start, worth - load(costs, start))
-    return True
+    width, left, ceiling = ladder.rungs.width, ladder.usable, FORBIDDEN
+    power_mw = highest_power_mw(sender, width)
+    is_cut = link.has_mpr and sender.max_power_mw * least_power_left(link) < power_mw * width
+    is_split = is_cut and not band.seeks_least_power
+    if is_split:
+        wanted = lay_schemes(band, link, sender, ladder)
+        left = wanted & steps_from(band.stairs.ceiling, screen.least_paying(found, index))
+        if wanted != left:
+            ceiling = smaller(band.stairs.ceiling[highest_bit(wanted ^ left)], sender.best_worth[index])
+    while left:
+        part, is_even = left, sender.lowest_peak_mw >= power_mw
+        if is_split:
+            modulation = link.modulation[lowest_bit(left)]
+            share_left = power_left(
+                link, band.num_rbs, band.num_rbs - width >> 1, width, modulation
+            )  # the most
+            part, power_mw = (
+                left & link.schemes_of[modulation],
+                smaller(sender.peak_mw, sender.max_power_mw * share_left / width),
+            )
+            is_even = sender.lowest_peak_mw >= power_mw and link.settings.model == LTE
+        own = Ladder(ladder.rungs, part, ladder.offset)
+        hopes = find_hopes(band, link, sender, own, found, power_mw)
+        if hopes.may_pay and _pick(band, found, width, has_enough):
+            if band.seeks_least_power:
+                _offer_powers(band, link, sender, own, found)
+            else:
+                _offer_rates(band, link, sender, own, found, is_even)
+        ceiling, left = larger(hopes.ceiling, ceiling), (left ^ part) & band.stairs.reached
+    return ceiling
 
 
 @inline
-def _offer_row(
-    band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen, has_enough: bool
-) -> None:
-    width = ladder.rungs.width
+def _pick(band: Band, found: Screen, width: int, has_enough: bool) -> bool:
+    """Choose the starts that get an exact worth. Returns whether there are any."""
     num_starts = band.num_rbs - width + 1
     for start in range(0, num_starts if has_enough else 0, LANES):
         is_wanting = load(band.enough_by, start) > lane_numbers() + (start + width)
@@ -172,26 +136,24 @@ def _offer_row(
     num_picks = screen.pick_starts(found, num_starts)
     if num_picks > found.row_quota:
         screen.thin_picks(found, num_starts, num_picks)
-    if band.seeks_least_power:
-        _offer_powers(band, link, sender, ladder, found)
-    elif num_picks:
-        _offer_rates(band, link, sender, ladder, found)
+    return num_picks > 0
 
 
 @inline
-def _offer_rates(band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen) -> None:
-    """Where the row's power is every range's, the stairs give most worths."""
-    width = ladder.rungs.width
-    is_rows_power = sender.peak_mw <= sender.lowest_peak_mw and not link.has_mpr
-    if not is_rows_power:
-        is_rows_power = highest_power_mw(sender, width) <= smaller(
-            sender.lowest_peak_mw, sender.max_power_mw * least_power_left(link) / width
-        )
-    is_telling = is_rows_power and not (band.is_zero_forcing or link.is_shannon)
+def _offer_rates(
+    band: Band, link: Link, sender: Sender, ladder: Ladder, found: Screen, is_even: bool
+) -> None:
+    """The stairs give the worth of most ranges that have the power of the scan: all, if `is_even`."""
+    width, has_stairs = ladder.rungs.width, not (band.is_zero_forcing or link.is_shannon)
+    modulation = link.modulation[highest_bit(ladder.usable)]
     for word in range(found.num_words):
         picks = found.picks[word]
         while picks:
             start, picks = 64 * word + lowest_bit(picks), picks & picks - 1
+            is_telling = has_stairs
+            if has_stairs and not is_even:
+                share_left = power_left(link, band.num_rbs, start, width, modulation)
+                is_telling = most_power_mw(sender, start, width, share_left) == band.summed_power_mw
             worth = sure_worth(band, link, sender, ladder, start) if is_telling else np.nan
             if math.isnan(worth):
                 worth = load_of_range(band, link, sender, ladder, start, False).worth

@@ -32,7 +32,11 @@ class Stairs:
     """The steps of the row in hand: see `stairs`."""
 
     steps: int
-    worth: Floats = array(float, MAX_SCHEMES)  # under `goodput`
+    reached: int  # the schemes that the row's best range reaches, whether the user may use them or not
+    # Under `goodput`: the grid's number for step 0, and the steps whose `worth` has been found.
+    lowest_on_grid: int
+    known: int
+    worth: Floats = array(float, LANES)
     ceiling: Floats = array(np.float32, MAX_SCHEMES)
     most_noise: Floats = array(np.float32, MAX_SCHEMES)  # a range with more is below the step
 
@@ -63,6 +67,7 @@ class Trust:
     offset: Floats = array(
         np.float32, len(TRUST_WIDTHS)
     )  # the SNR times this is missed in `max_bler` of uses
+    discount: Floats = array(np.float32, len(TRUST_WIDTHS))  # see `envelope`; 0 until it is needed
     bias_octaves: Floats = array(np.float32, len(TRUST_WIDTHS))
     spreads_per_octave: Floats = array(np.float32, len(TRUST_WIDTHS))
 
@@ -78,6 +83,8 @@ class Sender:
     max_power_mw: float
     peak_mw: float  # the highest, if each RB has its own
     lowest_peak_mw: float
+    narrow_rbs: int  # on a wider range, MPR leaves at most `wide_share` of the total
+    wide_share: float
     offset: float  # linear; from `crc_ok`
     allowed: int  # the schemes of its modulations
     max_tbs_bits: float
@@ -126,7 +133,8 @@ def best_rb(sender: Sender) -> int:
 @inline
 def highest_power_mw(sender: Sender, width: int) -> float:
     """The most power per RB on any range of this width."""
-    return smaller(sender.peak_mw, sender.max_power_mw / width)
+    share_left = sender.wide_share if width > sender.narrow_rbs else 1.0
+    return smaller(sender.peak_mw, sender.max_power_mw * share_left / width)
 
 
 @inline

@@ -6,21 +6,45 @@ a higher step needs less noise. Placing every range of the row on them takes onl
 
 import numpy as np
 
-from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import LANES, Lanes, bits, fill, load, maximum, minimum, store, where
+from scheduler_service.native.jit import inline
+from scheduler_service.native.lanes import (
+    LANES,
+    Lanes,
+    bits,
+    fill,
+    lane_numbers,
+    load,
+    maximum,
+    minimum,
+    store,
+    where,
+)
 from scheduler_service.native.machine import highest_bit, lowest_bit
-from scheduler_service.native.structs import Floats
+from scheduler_service.native.structs import Floats, constant
 from scheduler_service.radio import noise
 from scheduler_service.radio.envelope import TINY
 from scheduler_service.radio.ladder import Ladder
 from scheduler_service.radio.link import MAX_SCHEMES, Link
-from scheduler_service.radio.sender import Band, Sender
+from scheduler_service.radio.sender import TRUST_OF_WIDTH, Band, Sender
 from scheduler_service.radio.snr import QUICK_ERROR, WORTH_LENIENCE
-from scheduler_service.radio.worth import load_at, load_of_scheme, needed_schemes
+from scheduler_service.radio.worth import (
+    FLOAT64_BIAS,
+    GRID_STEPS,
+    grid_snr,
+    grid_step,
+    load_at,
+    load_of_scheme,
+    needed_schemes,
+    share_ceilings,
+)
 from scheduler_service.solver.problem import FORBIDDEN
 
 _FLOAT32_UP = 1 + 2.0**-21
 _EDGE_ERROR = 2 * QUICK_ERROR
+_RATIOS = [
+    2 ** (step // GRID_STEPS) * (1 + step % GRID_STEPS / GRID_STEPS) for step in range(LANES + GRID_STEPS)
+]
+_GRID_RATIOS, _GRID_OCTAVES = constant(_RATIOS, np.float32), constant(np.log2(_RATIOS), np.float32)
 
 
 @inline
@@ -36,20 +60,29 @@ def lay_schemes(band: Band, link: Link, sender: Sender, ladder: Ladder) -> int:
     return needed_schemes(link, sender, ladder, ladder.usable)
 
 
-@kernel
-def lay_grid(band: Band, link: Link, sender: Sender, ladder: Ladder, snr: float, least_worth: float) -> int:
-    """Under `goodput`, make steps from this SNR down to the first that is worth too little."""
-    stairs, width, step = band.stairs, ladder.rungs.width, MAX_SCHEMES
-    error, regulariser = noise.noise_error(band, width), noise.regulariser_of(band)
-    while step:
-        found, step = load_at(link, sender, ladder, snr, WORTH_LENIENCE), step - 1
-        stairs.worth[step], stairs.ceiling[step] = found.worth, found.worth * _FLOAT32_UP + TINY
-        if found.worth < least_worth or found.worth == FORBIDDEN:
-            break
-        stairs.most_noise[step] = width * (1 + _EDGE_ERROR) / (found.least_snr + regulariser) + error
-        snr = found.least_snr * (1 - 1e-9)
-    stairs.most_noise[step] = np.inf  # the last step stands for all below it
-    return (1 << MAX_SCHEMES) - (1 << step)
+@inline
+def lay_grid(band: Band, sender: Sender, ladder: Ladder, schemes: int, snr: float, least_worth: float) -> int:
+    """Under `goodput`, turn the schemes that this SNR reaches into the sixteen steps of the grid up to it."""
+    stairs, rungs, trusted_as = band.stairs, ladder.rungs, TRUST_OF_WIDTH[ladder.rungs.width]
+    lowest = grid_step(snr * WORTH_LENIENCE) - (LANES - 1)
+    snrs = load(_GRID_RATIOS, lowest % GRID_STEPS) * grid_snr(lowest - lowest % GRID_STEPS)
+    octaves = load(_GRID_OCTAVES, lowest % GRID_STEPS) + (lowest // GRID_STEPS - FLOAT64_BIAS)
+    paying = schemes & steps_from(stairs.ceiling, least_worth)
+    most = fill(stairs.ceiling[highest_bit(schemes ^ paying)] if schemes != paying else FORBIDDEN)
+    while paying:
+        scheme, paying = lowest_bit(paying), paying & paying - 1
+        margin = octaves + (sender.trust.bias_octaves[trusted_as] - rungs.threshold_octaves[scheme])
+        worth = share_ceilings(margin * sender.trust.spreads_per_octave[trusted_as]) * stairs.ceiling[scheme]
+        is_reached = snrs * (ladder.offset * _FLOAT32_UP) >= rungs.threshold[scheme]
+        most = maximum(most, where(is_reached, worth, FORBIDDEN))
+    edge = rungs.width * (1 + _EDGE_ERROR) / (snrs * (1 / WORTH_LENIENCE) + noise.regulariser_of(band))
+    store(stairs.ceiling, 0, most)
+    # The lowest step stands for all below it.
+    store(
+        stairs.most_noise, 0, where(lane_numbers() > 0.0, edge + noise.noise_error(band, rungs.width), np.inf)
+    )
+    stairs.lowest_on_grid, stairs.known = lowest, 0
+    return (1 << LANES) - 1
 
 
 @inline
@@ -86,6 +119,9 @@ def sure_worth(band: Band, link: Link, sender: Sender, ladder: Ladder, start: in
     edge = stairs.most_noise[step] * (1 - 2 * _EDGE_ERROR) - 2 * noise.noise_error(band, ladder.rungs.width)
     if not (own <= edge < np.inf and stairs.steps >> step & 1):
         return np.nan
-    if link.is_goodput:
-        return stairs.worth[step]
-    return load_of_scheme(link, sender, ladder, step, WORTH_LENIENCE).worth
+    if not link.is_goodput:
+        return load_of_scheme(link, sender, ladder, step, WORTH_LENIENCE).worth
+    if not stairs.known >> step & 1:
+        stairs.worth[step] = load_at(link, sender, ladder, grid_snr(stairs.lowest_on_grid + step), 1.0).worth
+        stairs.known |= 1 << step
+    return stairs.worth[step]

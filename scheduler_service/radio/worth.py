@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from scheduler_service.native.jit import inline, kernel
+from scheduler_service.native.lanes import Lanes, maximum, minimum
 from scheduler_service.native.machine import float_of, highest_bit, larger, lowest_bit, pattern_of, smaller
 from scheduler_service.native.structs import constant
 from scheduler_service.radio.ladder import Ladder, schemes_up_to
 from scheduler_service.radio.link import LOGISTIC_SLOPE, RB_BANDWIDTH_HZ, Link, power_left
 from scheduler_service.radio.sender import TRUST_OF_WIDTH, Band, Sender, most_power_mw
 from scheduler_service.radio.snr import GRANT_LENIENCE, WORTH_LENIENCE, exact_snr, quick_snr
+from scheduler_service.radio.units import linear_lanes
 from scheduler_service.solver.problem import FORBIDDEN
 
 NO_SCHEME = -1
@@ -33,7 +35,9 @@ _PER_TRY = 1 / (
 )  # with incremental redundancy a second try fails half as often
 _SHARE_PER_TRY = constant([*_PER_TRY[:-1], 1, 1], np.float32)
 _GRID_BITS = 2  # the SNR is rounded down to 4 steps in each octave, so that worths come in steps too
-_GRID_OCTAVES = constant(np.log2(1 + np.arange(1 << _GRID_BITS) / (1 << _GRID_BITS)), float)
+GRID_STEPS, FLOAT64_BIAS, _MANTISSA_BITS = 1 << _GRID_BITS, 1023, 52
+_GRID_OCTAVES = constant(np.log2(1 + np.arange(GRID_STEPS) / GRID_STEPS), float)
+_DB_PER_SPREAD = LOGISTIC_SLOPE * 10 / math.log(10)
 
 
 class Load(NamedTuple):
@@ -102,14 +106,9 @@ def load_of_scheme(link: Link, sender: Sender, ladder: Ladder, scheme: int, leni
 @kernel
 def _expected_load(link: Link, sender: Sender, ladder: Ladder, snr: float, lenience: float) -> Load:
     rungs, trusted_as = ladder.rungs, TRUST_OF_WIDTH[ladder.rungs.width]
-    step = pattern_of(snr * lenience) >> 52 - _GRID_BITS
-    snr = float_of(step << 52 - _GRID_BITS)
-    octaves = (
-        (step >> _GRID_BITS)
-        - 1023
-        + _GRID_OCTAVES[step & (1 << _GRID_BITS) - 1]
-        + sender.trust.bias_octaves[trusted_as]
-    )
+    step = grid_step(snr * lenience)
+    snr, octaves = grid_snr(step), step // GRID_STEPS - FLOAT64_BIAS + _GRID_OCTAVES[step % GRID_STEPS]
+    octaves += sender.trust.bias_octaves[trusted_as]
     reached = needed_schemes(
         link, sender, ladder, schemes_up_to(rungs.threshold, snr * ladder.offset) & ladder.usable
     )
@@ -129,6 +128,26 @@ def _expected_load(link: Link, sender: Sender, ladder: Ladder, snr: float, lenie
         if worth * share >= best.worth:
             best = Load(worth * share, scheme, bits, share, snr / lenience)
     return best
+
+
+@inline
+def grid_step(snr: float) -> int:
+    """The step of the grid at or under an SNR: a float's exponent, and the first bits behind it."""
+    return pattern_of(snr) >> _MANTISSA_BITS - _GRID_BITS
+
+
+@inline
+def grid_snr(step: int) -> float:
+    """The inverse of `grid_step`."""
+    return float_of(step << _MANTISSA_BITS - _GRID_BITS)
+
+
+@inline
+def share_ceilings(margin_spreads: Lanes) -> Lanes:
+    """`share_per_try` in lanes, and a little above it."""
+    margin_db = minimum(maximum(margin_spreads, -_MOST_SPREADS), _MOST_SPREADS) * _DB_PER_SPREAD
+    tries = 1.0 + linear_lanes(margin_db)  # per failure of a first try
+    return tries * tries / (tries * tries + tries + 0.5) + 1e-4
 
 
 @inline

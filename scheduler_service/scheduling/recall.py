@@ -27,7 +27,8 @@ from scheduler_service.policy.memory import (
     forget,
     is_remembered,
 )
-from scheduler_service.radio.link import Link
+from scheduler_service.radio.link import Link, power_left
+from scheduler_service.radio.lte import widest_narrow_grant
 from scheduler_service.radio.sender import Sender, convert_gains
 from scheduler_service.radio.units import linear
 from scheduler_service.scheduling.work import Work, link_of
@@ -156,6 +157,11 @@ def _describe(work: Work, link: Link, place: int, offset_db: float) -> None:
                 smaller(sender.lowest_peak_mw, peak_mw),
             )
     sender.offset = linear(offset_db) if offset_db and not link.is_shannon else 1.0
+    is_cut = link.has_mpr and link.settings.model == limits.LTE
+    sender.narrow_rbs = widest_narrow_grant(work.request.num_rbs) if is_cut else limits.MAX_RBS
+    sender.wide_share = (
+        power_left(link, work.request.num_rbs, 0, limits.MAX_RBS, limits.QPSK) if is_cut else 1.0
+    )
     sender.max_tbs_bits = np.inf if user.max_tbs_bits == ABSENT else user.max_tbs_bits
     sender.uci_symbols, sender.allowed = user.uci_symbols, 0 if user.modulations else -1
     for modulation in range(limits.NUM_MODULATIONS if user.modulations else 0):
@@ -174,6 +180,7 @@ def _take_gains(work: Work, memory: Memory, place: int) -> None:
     noise_kind = (
         1 + work.band.is_zero_forcing + 2 * work.band.seeks_least_power + 4 * link_of(work).is_shannon
     )
+    noise_kind += 8 * sender.narrow_rbs
     if not roll.is_unchanged[place]:
         copy_items(work.request.gains_db[place], rows, memory.num_rbs + LANES)
         sounding.best_gain = convert_gains(rows, memory.num_rbs, sender.gains)

@@ -22,7 +22,9 @@ def check_latest_screen():
         # A power is found in float32, from below, by as many steps as its neighbours in the lanes need.
         rounding = 1e-12 * potential[end] + np.abs(worth) * (2e-6 if problem.has_bonus else 1e-12)
         listed = dict(
-            zip(zip(screen.start[kept], screen.end[kept], strict=True), screen.utility[kept], strict=True)
+            sorted(
+                zip(zip(screen.start[kept], screen.end[kept], strict=True), screen.utility[kept], strict=True)
+            )
         )
         # A range need not be listed if it holds a narrower one that is worth as much.
         for each in np.flatnonzero(surplus > screen.floor[user] + rounding):

@@ -110,7 +110,7 @@ def _scan_probes(work: Work, sender: Sender, probed_width: int) -> int:
 @inline
 def _screen(work: Work, memory: Memory) -> bool:
     """Returns False if time ran out."""
-    found, opening, link = work.solver.screen, work.solver.opening, link_of(work)
+    found, opening, best, link = work.solver.screen, work.solver.opening, work.solver.incumbent, link_of(work)
     for user in range(work.solver.problem.num_users):
         if not driver.may_screen(work.solver, user):
             return False
@@ -127,6 +127,8 @@ def _screen(work: Work, memory: Memory) -> bool:
             seed_user(work.band, link, sender, found, opening.probe[int(opening.favourite[user])])
         screen_user(work.band, link, sender, found)
         screen.close_user(found)
+        if work.solver.screens == 0 and best.width[user]:  # so that a line-up can build on the incumbent
+            screen.insist_on(found, best.start[user], best.width[user], best.utility[user])
     return True
 
 

@@ -20,7 +20,8 @@ from scheduler_service.native.machine import larger, smaller
 from scheduler_service.solver import clock
 from scheduler_service.solver.ascent import propose
 from scheduler_service.solver.clock import lap
-from scheduler_service.solver.lineup import note_path, seat_at_favourites
+from scheduler_service.solver.demand import follow_demand
+from scheduler_service.solver.lineup import note_allocation, note_path, seat_at_favourites
 from scheduler_service.solver.margins import is_hurried, set_first_margins, set_later_margins
 from scheduler_service.solver.opening import WarmStart, keep_prices, set_first_prices
 from scheduler_service.solver.potentials import bound_outsiders, settle_potentials
@@ -39,7 +40,7 @@ _LEAST_TIME_FOR_SCREEN = 0.1  # of the last one's. One that is cut off still lea
 _IDLE_SHARE, _STEADIED_SCREENS = 0.8, 4
 _ABOVE_FLOOR = 0.9  # of the margin: the least that a user is charged after a screen
 _FIRST_BOLDNESS, _WIDEST_GAP_FOR_STRIDES = 0.7, 0.18
-_MARKUP, _TRUST_IN_NEW_PRICES = 0.3, 0.58
+_TRUST_IN_NEW_PRICES, _RIPE_PASSES = 0.58, 14
 
 
 @kernel
@@ -128,7 +129,9 @@ def _first_incumbent(solver: Solver) -> None:
     seat_at_favourites(problem, solver.screen, solver.lineup, solver.screen.level)
     trace_path(problem, solver.shortlist)
     note_path(problem, solver.shortlist, solver.lineup)
-    propose(solver)
+    if not propose(solver):
+        note_allocation(problem, solver.incumbent, solver.lineup)
+        propose(solver)
     gap = smaller(gap_to(solver, solver.bound), _WIDEST_GAP_FOR_STRIDES * solver.incumbent.scale)
     forget_steps(problem, solver.steps, 0.0 if problem.has_bonus else gap, solver.screen.margin)
     solver.boldness = _FIRST_BOLDNESS
@@ -148,35 +151,24 @@ def _screen_again(solver: Solver) -> None:
     lap(solver.clock, clock.BOUND)
 
 
-@inline
-def _markup(solver: Solver) -> float:
-    """Without time for any step, at least move all prices by how far the users' favourites miss the band."""
-    problem, screen, demand = solver.problem, solver.screen, 0
-    for user in range(problem.num_users):
-        for found in range(screen.first[user], screen.first[user + 1] if solver.prices.user[user] > 0 else 0):
-            if screen.surplus[found] >= screen.best[user]:
-                demand += screen.end[found] - screen.start[found]
-                break
-    return 1 + _MARKUP * (demand - problem.num_free_rbs) / (demand + problem.num_free_rbs)
-
-
 @kernel
 def finish(solver: Solver, warm: WarmStart) -> None:
     """Leave the RB prices in `potentials.settled`, and keep them for the next problem."""
-    problem = solver.problem
-    if solver.screens == 1 and solver.rounds > 0 and not solver.is_screen_cut_off:
-        settle_potentials(problem, solver.shortlist, solver.screen.potential, solver.potentials)
+    problem, screen, potentials = solver.problem, solver.screen, solver.potentials
+    has_first_screen = solver.screens == 1 and not solver.is_screen_cut_off
+    if has_first_screen and solver.rounds > 0:
+        settle_potentials(problem, solver.shortlist, screen.potential, potentials)
     else:
-        factor = _markup(solver) if not (solver.rounds or problem.has_bonus) else 1.0
-        for rb in range(problem.num_rbs + 1):
-            solver.potentials.settled[rb] = factor * solver.screen.potential[rb]
-    keep_prices(
-        problem,
-        solver.opening,
-        solver.potentials.settled,
-        1.0 if problem.has_bonus else _TRUST_IN_NEW_PRICES,
-        warm,
-    )
+        copy_items(screen.potential, potentials.settled, problem.num_rbs + 1)
+    # Prices that few steps have shaped say less than the users' demand does.
+    ripeness = smaller((solver.shortlist.passes - 1) / _RIPE_PASSES, 1.0) ** 2
+    if problem.has_bonus or not has_first_screen or (solver.rounds > 0 and is_proven(solver, solver.bound)):
+        ripeness = 1.0
+    trust = 1.0 if problem.has_bonus else _TRUST_IN_NEW_PRICES * ripeness
+    keep_prices(problem, solver.opening, potentials.settled, trust, warm)
+    # Prices that fit the demand bring more ranges near to paying. A TTI that is late cannot afford that.
+    if ripeness < 1 and solver.opening.flat_price > 0 and not solver.is_late:
+        follow_demand(problem, screen, solver.prices.grant, 1 - ripeness, potentials.rising, warm.rb_prices)
     solver.bound = larger(solver.bound, solver.incumbent.value)
     lap(solver.clock, clock.BOUND)
 

@@ -36,9 +36,9 @@ def set_first_margins(solver: Solver, is_warm: bool) -> None:
     shared, of_own = _OF_GRANT * opening.grant_worth + _OF_PRICE * opening.flat_price, _OF_OWN
     if problem.has_bonus:
         shared, of_own = _OF_PRICE_WITH_BONUS * opening.flat_price, _OF_OWN_WITH_BONUS
-    shared, has_time = shared if is_warm else shared * _COLD_WIDENING, may_go_on(solver, 0)
+    shared, solver.is_late = shared if is_warm else shared * _COLD_WIDENING, not may_go_on(solver, 0)
     for user in range(problem.num_users):
-        screen.margin[user] = shared + of_own * opening.size[user] if has_time else 0.0
+        screen.margin[user] = 0.0 if solver.is_late else shared + of_own * opening.size[user]
     screen.is_self_priced, screen.row_quota, screen.user_quota = True, _FIRST_ROW_QUOTA, _FIRST_USER_QUOTA
 
 

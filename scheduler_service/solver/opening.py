@@ -22,7 +22,7 @@ _MAX_PROBES = 18
 _BISECTIONS = 9
 _PRICE_SPAN, _NEGLIGIBLE = 8.0, 1e-9
 _WIDEST_PROBE_SHARES, _PROBE_STEP, _PROBE_STEP_WITH_BONUS = 9, 1.66, 1.3
-_COLD_RB, _CHEAPEST_WARM_RB, _DEAREST_WARM_RB = 0.92, 0.2, 4.0  # times the flat price
+_COLD_RB, CHEAPEST_WARM_RB, _DEAREST_WARM_RB = 0.92, 0.2, 4.0  # times the flat price
 _FIRST_LEVEL = 0.85  # times the rough price of a grant
 _FIRST_TRUST, _KEPT_SHAPE = 0.82, 0.95
 
@@ -145,6 +145,12 @@ def _unit_price(problem: Problem, opening: Opening) -> float:
     return 1.0 if problem.has_bonus else opening.flat_price
 
 
+@inline
+def within_span(price: float, least: float) -> float:
+    """A price as it may be kept. No run of odd TTIs takes it so far that the way back is long."""
+    return larger(smaller(price, _DEAREST_WARM_RB), least)
+
+
 @kernel
 def keep_prices(problem: Problem, opening: Opening, potential: Floats, trust: float, warm: WarmStart) -> None:
     """Move the kept prices this share of the way to those of `potential`."""
@@ -165,8 +171,5 @@ def keep_prices(problem: Problem, opening: Opening, potential: Floats, trust: fl
     for rb in range(num_rbs):
         # An RB that is taken now costs nothing, which says nothing of the next TTI.
         own = (potential[rb + 1] - potential[rb]) / unit - mean if problem.free_run[rb] > 0 else 0.0
-        price = larger(
-            smaller(mean + kept_shape * own, _DEAREST_WARM_RB),
-            0.0 if problem.has_bonus else _CHEAPEST_WARM_RB,
-        )
+        price = within_span(mean + kept_shape * own, 0.0 if problem.has_bonus else CHEAPEST_WARM_RB)
         warm.rb_prices[rb] += trust * (price - warm.rb_prices[rb])

@@ -235,6 +235,16 @@ def close_user(screen: Screen) -> None:
     screen.first[screen.user + 1] = screen.size
 
 
+@inline
+def insist_on(screen: Screen, start: int, width: int, utility: float) -> None:
+    """After `close_user`, add a candidate of that user if its surplus has kept it out."""
+    surplus, size = surplus_of(screen, start, start + width, utility), screen.size
+    if surplus < screen.need - screen.reach and size < MAX_CANDIDATES - 1:
+        screen.start[size], screen.end[size] = start, start + width
+        screen.utility[size], screen.surplus[size] = utility, surplus
+        screen.size = screen.first[screen.user + 1] = size + 1
+
+
 @kernel
 def _keep_best(screen: Screen) -> None:
     """Drop the candidates that later ones have outdone, and narrow the margin until about a quota is left."""

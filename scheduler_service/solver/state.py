@@ -25,6 +25,7 @@ class Solver:
     inside_bound: float  # on those made of the shortlist
     outside_bound: float  # on the others
     screens: int
+    is_late: bool  # whether the limits had run out before the first screen
     is_screen_cut_off: bool  # whether time ran out in the latest, which then counts for nothing
     rounds: int
     screen_ns: float  # of the latest

@@ -109,6 +109,20 @@ def test_a_warm_start_takes_fewer_iterations_on_a_moving_channel(rng):
     assert warm_iterations < 0.9 * cold_iterations
 
 
+def test_warm_starts_find_the_prices_though_no_solve_takes_a_step(rng):
+    warm_excess = cold_excess = 0
+    for _ in range(4):
+        warm = None
+        for gains_db in moving_gains(rng, 20, 25, ttis=60):
+            utilities = shannon_table(gains_db)
+            warm = solve(utilities, warm_start=warm, budget_us=1e7, max_iterations=1)
+        best, cold = highs(options_of_array(utilities), 25), solve(utilities, budget_us=1e7, max_iterations=1)
+        check(utilities, warm, best)
+        warm_excess += warm.bound / worth_of(best) - 1
+        cold_excess += cold.bound / worth_of(best) - 1
+    assert warm_excess < 0.3 * cold_excess
+
+
 def test_the_largest_size_and_no_users_are_taken(rng):
     assert solve(np.zeros((0, 3, 3))).grants == {}
     solution = solve(shannon_table(moving_gains(rng, 512, 110)[0]), budget_us=1e8, max_iterations=300)

@@ -76,6 +76,14 @@ def note_allocation(problem: Problem, allocation: Allocation, lineup: Lineup) ->
             lineup.presence[user] += 1
 
 
+@inline
+def note_stretch(shortlist: Shortlist, lineup: Lineup, first_step: int, end_step: int) -> None:
+    """After `trace_path`, move only the users on a stretch of the path."""
+    for step in range(larger(first_step, 0), smaller(end_step, shortlist.path_length)):
+        candidate = shortlist.path[step]
+        lineup.middle[shortlist.user[candidate]] = shortlist.path_start[step] + shortlist.end[candidate]
+
+
 @kernel
 def line_up(problem: Problem, screen: Screen, lineup: Lineup, trial: Allocation) -> None:
     """Fill the trial with the best allocation in the users' present order."""

@@ -3,7 +3,7 @@
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.machine import clock_ns, larger, smaller
 from scheduler_service.solver import clock
-from scheduler_service.solver.ascent import ascend, propose
+from scheduler_service.solver.ascent import ascend, propose, refine
 from scheduler_service.solver.clock import lap
 from scheduler_service.solver.lineup import note_allocation
 from scheduler_service.solver.moves import prepare_moves
@@ -22,6 +22,7 @@ from scheduler_service.solver.state import (
 
 FIRST_BEAM = 4
 _FIRST_STEPS, _LATER_STEPS, _STRIDING_ROUNDS_WITH_BONUS = 10, 12, 3
+_BEAM_WORTH_REFINING, _LABELS_PER_STEP = 128, 2
 # In shares of the last screen's time: what is kept for the next, if this much is left; and for the search.
 _KEPT_FOR_SCREEN, _ROOM_FOR_SCREEN, _KEPT_FOR_SEARCH = 0.28, 0.5, 0.05
 _GAP_WORTH_A_SEARCH = 0.009  # in the first round; below it, the next screen comes first
@@ -40,12 +41,11 @@ def run_round(solver: Solver) -> None:
     )
     kept_ns, is_first = _KEPT_FOR_SCREEN * solver.screen_ns if wants_screen else 0.0, solver.rounds == 1
     by_strides = is_first or (solver.problem.has_bonus and solver.rounds <= _STRIDING_ROUNDS_WITH_BONUS)
-    ascend(
-        solver,
-        _FIRST_STEPS if is_first else _LATER_STEPS,
-        by_strides,
-        kept_ns + _KEPT_FOR_SEARCH * solver.screen_ns,
-    )
+    after_steps_ns = kept_ns + _KEPT_FOR_SEARCH * solver.screen_ns
+    if solver.beam >= _BEAM_WORTH_REFINING and not solver.problem.has_bonus:
+        refine(solver, solver.beam // _LABELS_PER_STEP, after_steps_ns)
+    else:
+        ascend(solver, _FIRST_STEPS if is_first else _LATER_STEPS, by_strides, after_steps_ns)
     lap(solver.clock, clock.PRICES)
     is_wide = gap_to(solver, solver.inside_bound) > _GAP_WORTH_A_SEARCH * solver.incumbent.scale
     if is_wide or not is_first or not may_go_on(solver, _ROOM_FOR_SCREEN * solver.screen_ns):

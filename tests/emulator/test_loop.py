@@ -40,6 +40,7 @@ PATIENT = Scenario(ttis=1500, budget_us=100_000)
 @pytest.mark.parametrize(
     "settings", [{}, {"speed_kmh": 60}, {"link": "nr", "rbs": 24, "tdd_pattern": "U"}], ids=str
 )
+@pytest.mark.slow
 def test_first_try_errors_settle_near_their_target_and_nobody_shouts(settings, client):
     scenario = replace(PATIENT, ttis=6000, stay_s=0, **settings)
     summary = emulate(scenario, client).summary()
@@ -49,6 +50,7 @@ def test_first_try_errors_settle_near_their_target_and_nobody_shouts(settings, c
     assert summary["needless_full_power"] == 0
 
 
+@pytest.mark.slow
 def test_a_looser_target_is_followed(client):
     """Many small grants are at the top MCS, with SNR to spare, and cannot be made to fail."""
     summary = emulate(replace(PATIENT, ttis=2500, stay_s=0, target_bler=0.25), client).summary()
@@ -74,6 +76,7 @@ def test_every_offered_bit_is_delivered_queued_or_dropped(traffic, rate_kbps, cl
         assert summary["delay_p50_ms"] >= 6  # the request, the grant, and the subframe itself
 
 
+@pytest.mark.slow
 def test_our_solver_beats_every_baseline_and_a_seed_repeats(client):
     ours, again, *others = (
         emulate(replace(PATIENT, solver=name), client).summary() for name in (SOLVERS[0], *SOLVERS)
@@ -112,6 +115,7 @@ def test_two_handsets_on_one_rb_end_the_run():
 
 
 @pytest.mark.parametrize("link", ["lte", "nr"])
+@pytest.mark.slow
 def test_lost_dcis_and_few_grants_cause_no_collision_and_lower_no_mcs(link, client):
     summary = emulate(
         replace(PATIENT, link=link, dci_loss=0.3, max_grants=2, speed_kmh=1, stay_s=0), client
@@ -119,6 +123,7 @@ def test_lost_dcis_and_few_grants_cause_no_collision_and_lower_no_mcs(link, clie
     assert summary["bler"] == pytest.approx(0.1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_power_margin_saves_energy(client):
     near = replace(PATIENT, radius_km=0.3, traffic="voice", users=20, stay_s=0)
     full, lowered = (

@@ -23,7 +23,7 @@ const bitsPerSecond = (rate) => `${shortNumber(rate)}bit/s`.replace(/([\d.]+)/, 
 export function showWhy(explanation, wantedId, onChoose) {
   const { decision, users } = explanation;
   const user = users.find((each) => each.id === wantedId) ?? users.find((each) => each.grant) ?? users[0];
-  const proof = decision.gap === null ? "a baseline, with no proof" : `${decision.status}, gap ${shortNumber(100 * decision.gap)}%`;
+  const proof = decision.gap === null ? "a baseline, with no proof" : `${decision.status}, gap ${shortNumber(Math.round(1e7 * decision.gap) / 1e5)}%`;
   byId("why").hidden = false;
   byId("why-title").textContent = `TTI ${decision.tti}: ${proof}`;
   byId("verdict").textContent = user ? verdictOn(user) : "No user was in this request.";

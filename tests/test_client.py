@@ -62,6 +62,15 @@ def test_any_framing_gives_the_whole_answer_and_the_next_gets_its_own(script):
         assert [client.schedule("a", {})["tti"] for _ in range(2)] == [1, 2]
 
 
+@pytest.fixture
+def _interruptible():
+    """A shell's background job inherits an ignored SIGINT, and Python then leaves it ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("_interruptible")
 def test_an_interrupted_call_leaves_no_answer_for_the_next():
     resumed, main = threading.Event(), threading.get_ident()
     with scripted([lambda: signal.pthread_kill(main, signal.SIGINT), resumed.wait], [answer(2)]) as (

@@ -13,6 +13,7 @@ import numpy as np
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lanes import (
     LANES,
+    Lanes,
     bits,
     fill,
     lane_numbers,
@@ -106,21 +107,28 @@ def scan_row(band: Band, scan: Scan, ue: Ue, index: int, width: int) -> None:
     ue.noise_lb[index] = noise_lb_of(band, scan, width, least_noise)
 
 
+@inline
+def _noise_of(is_linear: bool, regulariser: float, snrs: Lanes) -> Lanes:
+    return 1.0 - snrs if is_linear else 1.0 / (regulariser + snrs)
+
+
 @kernel
 def _sum_noise(band: Band, scan: Scan, ue: Ue, power_mw: float, first_rb: int, end_rb: int) -> None:
-    before = fill(0.0)
+    """Three groups of RBs are in hand at once, each a stage further on, or latency would set the pace."""
+    is_linear = band.seeks_least_power
+    per_gain = 1 / ue.best_gain if is_linear else power_mw
     regulariser = regulariser_of(band)
     gains = ue.gains
-    per_best = 1 / ue.best_gain
+    last_rb = (end_rb - 1) // LANES * LANES
+    before = fill(0.0)
+    sums = running_total(_noise_of(is_linear, regulariser, per_gain * load(gains, first_rb)))
+    noise = _noise_of(is_linear, regulariser, per_gain * load(gains, smaller(first_rb + LANES, last_rb)))
     scan.noise_before[_FIRST_SUM + first_rb] = 0.0
     for rb in range(first_rb, end_rb, LANES):
-        if band.seeks_least_power:
-            noise = 1.0 - load(gains, rb) * per_best
-        else:
-            noise = 1.0 / (regulariser + power_mw * load(gains, rb))
-        sums = running_total(noise)
         store(scan.noise_before, LANES + rb, before + sums)
-        before += last_lane(sums)  # off the path of the shuffles, whose latency would set the pace
+        before += last_lane(sums)
+        sums = running_total(noise)
+        noise = _noise_of(is_linear, regulariser, per_gain * load(gains, smaller(rb + 2 * LANES, last_rb)))
     scan.total_noise = scan.noise_before[_FIRST_SUM + end_rb]
     store(scan.noise_before, LANES + end_rb, (lane_numbers() + 1.0) * OUTSIDE)
 

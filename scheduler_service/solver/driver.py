@@ -3,7 +3,7 @@
     initial prices; on a flat channel, the knapsack over widths
     repeat
         pricing pass           a bound over every column, and the pool        `pricing_pass`
-        Sinkhorn's steps       the prices of the users and of a grant         `smoothing`
+        Sinkhorn's steps       the prices of the users and of a grant         `first_step`, `smoothing`
         longest path           the RB prices                                  `longest_path`
         fixed-order DP         an allocation                                  `ordering`, `fixed_order`
         label search           a better one, or the proof that there is none  `proof`
@@ -26,6 +26,7 @@ from scheduler_service.solver import clock, pacing
 from scheduler_service.solver.annealing import cool, drop_margins, learn_temperature, set_first_temperature
 from scheduler_service.solver.clock import lap
 from scheduler_service.solver.column_pool import arrange_tiles
+from scheduler_service.solver.first_step import take_first_step
 from scheduler_service.solver.fixed_order import clear_places, place_as_allocated, solve_fixed_order
 from scheduler_service.solver.initial_prices import WarmStart, keep_prices, set_first_prices
 from scheduler_service.solver.knapsack import solve_knapsack
@@ -36,12 +37,7 @@ from scheduler_service.solver.pricing_pass import begin_pass, bound_all, bound_o
 from scheduler_service.solver.problem import add_up, keep_better, settle_limits
 from scheduler_service.solver.proof import search_pool
 from scheduler_service.solver.rows import confirm, empty_cache, open_rows
-from scheduler_service.solver.smoothing import (
-    discount_ties,
-    find_marginals,
-    take_step,
-    weigh_pool,
-)
+from scheduler_service.solver.smoothing import find_marginals, take_step, weigh_pool
 from scheduler_service.solver.state import Solver, gap_to, is_proven, lower_pool_bound, may_go_on, num_grants
 
 _CLOCK_READS = 32  # in a pricing pass, or up to twice as many
@@ -280,8 +276,18 @@ def _take_steps(solver: Solver) -> bool:
     has_marginals = False
     if not solver.rounds:
         _weigh(solver)
-        usual_weight = problem.num_free_rbs / num_grants(solver)
-        discount_ties(problem, solver.pool, usual_weight, solver.smoothing, solver.prices)
+        mean_width = problem.num_free_rbs / num_grants(solver)
+        rb_price = solver.potential[problem.num_rbs] / problem.num_free_rbs
+        take_first_step(
+            problem,
+            solver.pool,
+            solver.smoothing,
+            tuning,
+            mean_width,
+            rb_price,
+            solver.first_step,
+            solver.prices,
+        )
         lap(solver.clock, clock.PRICES)
     for step in range(int((tuning.steps if solver.rounds else tuning.first_steps) + 0.5)):
         is_required = step < (1 if solver.rounds else _LEAST_FIRST_STEPS)

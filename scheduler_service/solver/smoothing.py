@@ -85,18 +85,6 @@ def probability_of(pool: ColumnPool, smoothing: Smoothing, block: int, lane: int
 
 
 @kernel
-def discount_ties(
-    problem: Problem, pool: ColumnPool, usual_weight: float, smoothing: Smoothing, prices: Prices
-) -> None:
-    """After a problem's first `weigh_pool`: a user who has many equal columns is not as many users."""
-    for user in range(problem.num_users):
-        weights = fill(0.0)
-        for block in range(pool.first_block[user], pool.first_block[user + 1]):
-            weights += load(smoothing.weight, block * LANES)
-        prices.user[user] += smoothing.octave * math.log2(larger(total(weights) / usual_weight, 1.0))
-
-
-@kernel
 def weigh_pool(
     problem: Problem,
     pool: ColumnPool,

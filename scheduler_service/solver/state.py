@@ -7,6 +7,7 @@ from scheduler_service.native.structs import Floats, array, struct
 from scheduler_service.solver.arcs import Arcs
 from scheduler_service.solver.clock import Clock, has_time
 from scheduler_service.solver.column_pool import ColumnPool
+from scheduler_service.solver.first_step import FirstStep
 from scheduler_service.solver.fixed_order import FixedOrder, Stages
 from scheduler_service.solver.initial_prices import InitialPrices
 from scheduler_service.solver.knapsack import Knapsack
@@ -69,6 +70,7 @@ class Solver:
     stages: Stages
     rows: Rows
     pool: ColumnPool
+    first_step: FirstStep
     smoothing: Smoothing
     path: LongestPath
     master: Master

@@ -27,6 +27,9 @@ class Tuning:
     covering: float  # the widest margin that may cover the gap, over the first T. It doubles with each search
     depth: float  # the share of the least paying utility by which a row is evaluated further down
     idle_share: float  # the most that a mean range's idle RBs lose, over the margin
+    # The first step: see `first_step`.
+    tie_weight: float
+    demand_step: float
     # Sinkhorn's steps: see `smoothing`.
     first_steps: float  # in the first round
     steps: float  # in a later one
@@ -56,9 +59,11 @@ DEFAULTS = {
     "covering": 3.01,
     "depth": 0.179,
     "idle_share": 1.81,
+    "tie_weight": 0.6,
+    "demand_step": 6.0,
     "first_steps": 5.0,
     "steps": 3.02,
-    "momentum": 0.826,
+    "momentum": 0.6,
     "leeway": 1.69,
     "first_search": 3.04,
     "search_cost": 5.15,

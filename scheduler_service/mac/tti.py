@@ -18,10 +18,11 @@ from scheduler_service.mac.state import KEPT_TTIS, Mac
 from scheduler_service.mac.work import DONE, HAS_UNREAD_EVENTS, NOT_SCHEDULED, REFUSED, UNREAD, MacWork
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lowering import bytes_of, copy_items
-from scheduler_service.native.machine import call_entry, clock_ns, larger, smaller
+from scheduler_service.native.machine import call_entry, clock_ns, larger
 from scheduler_service.policy.cell_state import CellState
 from scheduler_service.scheduling import work as scheduler
 from scheduler_service.scheduling.work import ALREADY_CHECKED, Work
+from scheduler_service.solver.clock import next_mean_ns
 
 EVENTS_ONLY, UP_TO_REQUEST, WHOLE_TTI = range(3)
 _LTE_LEAD_TTIS = 4
@@ -88,11 +89,11 @@ def run_tti(
 
 @inline
 def _learn_sending_time(own: MacWork) -> None:
-    """From the last TTI, if it had grants to send. One stall must not count for much."""
+    """From the last TTI, if it had grants to send."""
     if not own.downlink.num_grants:
         return
-    taken_ns = smaller(float(own.answered_ns - own.scheduled_ns), 2 * own.send_ns + _LEAST_SEND_NS)
-    own.send_ns += (larger(taken_ns, _LEAST_SEND_NS) - own.send_ns) / _WINDOW_TTIS
+    taken_ns = own.answered_ns - own.scheduled_ns
+    own.send_ns = larger(next_mean_ns(own.send_ns, taken_ns, _WINDOW_TTIS), _LEAST_SEND_NS)
 
 
 @inline

@@ -3,6 +3,7 @@
 from scheduler_service.native.jit import inline
 from scheduler_service.native.machine import larger, smaller
 from scheduler_service.native.structs import struct
+from scheduler_service.solver.clock import next_mean_ns
 
 _PYTHON_NS = 5000  # what the service still does once the kernel has returned
 _FIRST_NS_PER_ITEM = 500.0
@@ -53,7 +54,5 @@ def solver_ns(timing: TimingModel, budget_us: float, items: float) -> int:
 
 @inline
 def learn_finish(timing: TimingModel, items: float, taken_ns: int) -> None:
-    """One stall must not count for much."""
-    timing.ns_per_item += (
-        smaller(taken_ns / items, 2 * timing.ns_per_item) - timing.ns_per_item
-    ) / _WINDOW_TTIS
+    """Note how long a TTI took once the solver's time was up."""
+    timing.ns_per_item = next_mean_ns(timing.ns_per_item, taken_ns / items, _WINDOW_TTIS)

@@ -1,7 +1,7 @@
 """The solver's limits on time and work, and the time of each phase. Those add up to the whole TTI."""
 
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.machine import clock_ns
+from scheduler_service.native.machine import clock_ns, smaller
 from scheduler_service.native.structs import Ints, array, struct
 
 PHASES = ("read", "state", "initial", "pricing", "bound", "prices", "allocate", "search", "answer")
@@ -29,6 +29,12 @@ def restart(clock: Clock) -> None:
 def has_time(clock: Clock, passes_done: int, needed_ns: float) -> bool:
     """Whether the limits leave room for work that takes this long."""
     return passes_done < clock.max_passes and clock_ns() + needed_ns < clock.deadline_ns
+
+
+@inline
+def next_mean_ns(mean_ns: float, taken_ns: float, window_ttis: int) -> float:
+    """A running mean of a time, in which one stall counts for little."""
+    return mean_ns + (smaller(taken_ns, 2 * mean_ns) - mean_ns) / window_ttis
 
 
 @kernel

@@ -9,6 +9,7 @@ Two rules keep a large cell inside its budget:
 
 from scheduler_service.native.jit import inline
 from scheduler_service.native.machine import clock_ns, larger, smaller
+from scheduler_service.solver.clock import next_mean_ns
 from scheduler_service.solver.initial_prices import WarmStart
 from scheduler_service.solver.state import Solver, gap_to, may_go_on
 
@@ -65,12 +66,10 @@ def is_short_of_time(solver: Solver, warm: WarmStart) -> bool:
 
 @inline
 def learn_first_pass(solver: Solver, warm: WarmStart) -> None:
-    """After it, note its time at the usual margin. One stall must not count for much."""
+    """After it, note its time at the usual margin."""
     if solver.is_late:
         return
     time_share = _FIXED_SHARE + (1 - _FIXED_SHARE) * solver.margin_share
     usual_ns = solver.pricing_ns / REPRICING_SHARE / time_share
-    if warm.first_pass_ns:
-        warm.first_pass_ns += (smaller(usual_ns, 2 * warm.first_pass_ns) - warm.first_pass_ns) / _WINDOW_TTIS
-    else:
-        warm.first_pass_ns = usual_ns
+    mean_ns = warm.first_pass_ns if warm.first_pass_ns else usual_ns
+    warm.first_pass_ns = next_mean_ns(mean_ns, usual_ns, _WINDOW_TTIS)

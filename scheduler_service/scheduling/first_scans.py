@@ -56,12 +56,12 @@ def scan_ahead(work: Work, state: CellState) -> None:
 
 @inline
 def _scan_rows(work: Work, ue: Ue, widest: float) -> int:
-    """Returns the widest that it scanned. A flat channel needs no scan."""
+    """Returns the widest that it scanned. A flat channel needs no scan, at any width."""
     band = work.band
     link = ue_link(work, ue)
     _, is_flat = gain_figures(ue, band.num_rbs)
-    if is_flat:
-        return 0
+    if is_flat and ue.lowest_peak_mw == ue.peak_mw:
+        return band.num_rbs
     select_ue(work.scan, -1)
     last = link.index_of[band.num_rbs]
     index = 0

@@ -25,7 +25,8 @@ _LATE_VALUE_WEIGHT = 3.0  # after a stall, 1% of the value is worth 3% of the ti
 _TRIAL_STEP = 0.2
 _LEARNING_RATE = 0.03
 _LARGEST_DIFFERENCE = 0.4  # a stall of the machine must not count for much
-_SHARES = ("cooling", "momentum", "warm_rate", "depth")  # they stay below 1, so their odds are tuned
+# These stay below 1, so their odds are tuned.
+_SHARES = ("cooling", "momentum", "warm_rate", "depth", "least_margin_share", "last_pass_gain")
 
 
 def _values(point: Array) -> dict[str, float]:

@@ -18,10 +18,8 @@ REPRICING_SHARE = 0.3  # of the first pass's, which evaluates most of the rows t
 _LAST_PASS_SHARE = 0.6  # of a later pass's
 _FIRST_ROUND_PASSES = 1.4  # of the first round at its shortest, over that of its pass
 _FIXED_SHARE = 0.7  # of the first round's, that no narrower margin saves
+_AMPLE_PASSES = 5  # first passes, in a budget that mostly ends in a proof
 
-_LEAST_MARGIN_SHARE = 0.4  # below it the allocation loses much, for little time
-_AMPLE_PASSES = 5  # a budget that holds so many first passes mostly ends in a proof
-_LEAST_GAIN = 0.2  # the share of the gap that a last pass must be able to close
 _WINDOW_TTIS = 4
 
 
@@ -40,7 +38,7 @@ def may_reprice(solver: Solver) -> bool:
 @inline
 def reserve_last_pass(solver: Solver) -> None:
     """After a round. No pass can bring the bound under the pool's own."""
-    may_gain = solver.bound - solver.pool_bound > _LEAST_GAIN * gap_to(solver, solver.bound)
+    may_gain = solver.bound - solver.pool_bound > solver.tuning.last_pass_gain * gap_to(solver, solver.bound)
     solver.reserved_ns = _LAST_PASS_SHARE * solver.pricing_ns if may_gain else 0.0
 
 
@@ -55,7 +53,8 @@ def affordable_margin_share(solver: Solver, warm: WarmStart) -> float:
     """Before the first pass, the share of the usual margin at which its round would end in time."""
     usual_ns = larger(_FIRST_ROUND_PASSES * warm.first_pass_ns, 1.0)
     time_share = (solver.clock.deadline_ns - clock_ns()) / usual_ns
-    return smaller(larger((time_share - _FIXED_SHARE) / (1 - _FIXED_SHARE), _LEAST_MARGIN_SHARE), 1.0)
+    margin_share = (time_share - _FIXED_SHARE) / (1 - _FIXED_SHARE)
+    return smaller(larger(margin_share, solver.tuning.least_margin_share), 1.0)
 
 
 @inline

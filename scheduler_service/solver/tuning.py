@@ -27,6 +27,9 @@ class Tuning:
     covering: float  # the widest margin that may cover the gap, over the first T. It doubles with each search
     depth: float  # the share of the least paying utility by which a row is evaluated further down
     idle_share: float  # the most that a mean range's idle RBs lose, over the margin
+    # A cell that is short of time: see `pacing`.
+    least_margin_share: float  # of `first_margin`
+    last_pass_gain: float  # the share of the gap that a last pass must be able to close
     # The first step: see `first_step`.
     tie_weight: float
     demand_step: float
@@ -59,6 +62,8 @@ DEFAULTS = {
     "covering": 3.01,
     "depth": 0.179,
     "idle_share": 1.81,
+    "least_margin_share": 0.4,
+    "last_pass_gain": 0.2,
     "tie_weight": 0.6,
     "demand_step": 6.0,
     "first_steps": 5.0,

@@ -48,6 +48,8 @@ def solver_with(days_left, pool_bound=101):
     """A pricing pass takes 10 days and a round 3. The incumbent is 100 and the bound 110."""
     solver = Solver(bound=110, pool_bound=pool_bound, margin_share=1, pricing_ns=10 * DAY_NS)
     solver.step_ns = solver.path_ns = solver.ordering_ns = DAY_NS
+    solver.tuning.least_margin_share = 0.4
+    solver.tuning.last_pass_gain = 0.2
     solver.incumbent.value = 100
     solver.clock.max_passes = NO_LIMIT
     solver.clock.deadline_ns = now_ns() + int(days_left * DAY_NS)

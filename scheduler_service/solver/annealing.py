@@ -25,6 +25,8 @@ _FASTEST_COOLING = 0.125  # the RB prices are only as exact as the last T
 _COLDEST = 1 / 32  # of what the gap suggests
 _LEAST_TEMPERATURE = 1e-30
 _LEAST_SHARE = 0.125
+_SHORT_SEARCHES = 3  # after these, the steps of a round double with each search
+_MOST_DOUBLINGS = 3
 
 
 @inline
@@ -79,6 +81,15 @@ def cool(solver: Solver) -> None:
     _set_margins(
         solver, larger(margin, covering) if covering <= solver.tuning.covering * affordable else margin
     )
+
+
+@inline
+def plan_steps(solver: Solver) -> tuple[int, float]:
+    """A round's number of steps, and the factor on T at each. Beside a long search, steps cost little."""
+    tuning = solver.tuning
+    repeats = _growth(smaller(larger(solver.searches - _SHORT_SEARCHES, 0), _MOST_DOUBLINGS))
+    num_steps = int(repeats * (tuning.steps if solver.rounds else tuning.first_steps) + 0.5)
+    return num_steps, 1 - (1 - tuning.cooling) / math.sqrt(repeats)
 
 
 @inline

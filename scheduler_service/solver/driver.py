@@ -23,7 +23,13 @@ from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lowering import copy_items
 from scheduler_service.native.machine import larger, smaller
 from scheduler_service.solver import clock, pacing
-from scheduler_service.solver.annealing import cool, drop_margins, learn_temperature, set_first_temperature
+from scheduler_service.solver.annealing import (
+    cool,
+    drop_margins,
+    learn_temperature,
+    plan_steps,
+    set_first_temperature,
+)
 from scheduler_service.solver.clock import lap
 from scheduler_service.solver.column_pool import arrange_tiles
 from scheduler_service.solver.first_step import take_first_step
@@ -43,6 +49,8 @@ from scheduler_service.solver.state import Solver, gap_to, is_proven, lower_pool
 _CLOCK_READS = 32  # in a pricing pass, or up to twice as many
 _STEPS_TO_FINISH = 4  # a step, the longest path and an allocation take about as long as this many steps
 _LEAST_FIRST_STEPS = 2
+LEAST_ITERATIONS = 1 + _LEAST_FIRST_STEPS
+"""What runs whatever the limits: the first pricing pass, and some steps."""
 _FAR_OFF = 2.0  # of the gap at the best price of a grant, from which the present price is dropped
 
 
@@ -289,7 +297,8 @@ def _take_steps(solver: Solver) -> bool:
             solver.prices,
         )
         lap(solver.clock, clock.PRICES)
-    for step in range(int((tuning.steps if solver.rounds else tuning.first_steps) + 0.5)):
+    num_steps, cooling = plan_steps(solver)
+    for step in range(num_steps):
         is_required = step < (1 if solver.rounds else _LEAST_FIRST_STEPS)
         if not (is_required or may_go_on(solver, solver.step_ns * _STEPS_TO_FINISH)):
             break
@@ -299,7 +308,7 @@ def _take_steps(solver: Solver) -> bool:
         if not has_marginals:
             break
         take_step(problem, tuning.momentum if step or solver.rounds else 0.0, solver.smoothing, solver.prices)
-        solver.temperature *= tuning.cooling
+        solver.temperature *= cooling
         solver.step_ns = lap(solver.clock, clock.PRICES)
     return has_marginals
 

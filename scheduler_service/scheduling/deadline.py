@@ -33,7 +33,7 @@ def reset_timing(timing: TimingModel) -> None:
 
 @inline
 def learn_lateness(timing: TimingModel, budget_us: float, taken_ns: int) -> None:
-    """Note the outcome of a solve that had time for more than its first round."""
+    """Note the outcome of a solve that did more than it must."""
     late_share = (taken_ns + _PYTHON_NS) / (budget_us * 1e3) - 1
     is_curable = 0 < late_share < _MOST_SHARE - timing.stall_share  # no margin helps against a long stall
     moved = timing.stall_share + (_RISE if is_curable else -_FALL)

@@ -30,6 +30,7 @@ from scheduler_service.scheduling.work import (
     ue_link,
 )
 from scheduler_service.solver import clock
+from scheduler_service.solver.driver import LEAST_ITERATIONS
 from scheduler_service.solver.problem import NO_LIMIT, add_up, grant
 
 GIVEN = -1
@@ -99,7 +100,7 @@ def _answer_with_proof(work: Work, state: CellState, arrival_ns: int, began_ns: 
     finished_ns = solver.clock.lap_began_ns
     if solver.problem.grant_limit:  # a downlink slot is finished in no time
         deadline.learn_finish(work.timing, items, finished_ns - solved_ns)
-    if solver.rounds > 1 or solver.pricing_passes > 1:
+    if solver.iterations > LEAST_ITERATIONS:
         deadline.learn_lateness(work.timing, request.budget_us, finished_ns - arrival_ns)
 
 

@@ -19,7 +19,7 @@ from scheduler_service.solver.tuning import DEFAULTS, set_tuning
 
 _PLAN = Plan(seed=1000, ttis=120)  # not the benchmark's own cells
 _STRETCH_TTIS = 40
-_BUDGETS_US = (400, 400, 400, 500, 1000, 1)  # back to back, a TTI is faster than over HTTP
+_BUDGETS_US = (300, 350, 400, 400, 500, 1000, 1)  # back to back, a TTI is faster than over HTTP
 _GAP_FLOOR = 1e-3  # a gap far below this is as good as none
 _LATE_VALUE_WEIGHT = 3.0  # after a stall, 1% of the value is worth 3% of the time
 _TRIAL_STEP = 0.2

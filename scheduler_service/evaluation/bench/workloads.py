@@ -25,6 +25,7 @@ _CALLS = {"traffic": "full,voice:3"}
 _SETTINGS: dict[str, dict[str, Any]] = {
     "lte": {},
     "nr": {"link": "nr"},
+    "full_power": {"link": "nr", "p0_dbm": 10.0, "alpha": 0.0},
     "calls": _CALLS,
     "qos": _CALLS | {"objective": "qos"},
     "goodput": {"adaptation": "goodput", "speed_kmh": (3, 15, 60)},
@@ -80,6 +81,7 @@ OTHER_CHANNELS = tuple(
     for channel in ("EPA", "subband", "flat")
 )
 OTHER_KINDS = (
+    NR[1]._replace(kind="full_power"),
     CALLS,
     CALLS._replace(kind="qos"),
     *(size._replace(kind=kind) for kind in ("goodput", "min_power") for size in LTE[1:]),

@@ -1,0 +1,27 @@
+"""A cell that has time for the fewest steps, which is set by work here so that no clock bears on it."""
+
+import numpy as np
+import pytest
+
+from scheduler_service.client import encode_report
+from scheduler_service.evaluation.bench.workloads import Plan, Workload, cells_of
+from scheduler_service.native.structs import view
+from scheduler_service.scheduling.cell import Cell
+from scheduler_service.scheduling.workspace import Workspace
+from scheduler_service.solver.driver import LEAST_ITERATIONS
+
+
+def mean_rb_price(requests, max_passes):
+    space, cell, prices = Workspace(), Cell("hurried"), []
+    space.work.max_passes = max_passes
+    solver = space.work.solver
+    for request in requests:
+        cell.schedule(encode_report(request), space, 0)
+        prices.append(view(solver.potential)[request["num_rbs"]] / solver.initial.flat_price)
+    return np.mean(prices[len(prices) // 2 :])
+
+
+@pytest.mark.parametrize("workload", [Workload("nr", 32, 273), Workload("full_power", 32, 273)], ids=str)
+def test_its_rb_prices_settle_near_those_of_a_cell_with_time(workload):
+    (requests,) = cells_of(workload, Plan(cells=1, ttis=40))
+    assert mean_rb_price(requests, LEAST_ITERATIONS) == pytest.approx(mean_rb_price(requests, 30), rel=0.09)

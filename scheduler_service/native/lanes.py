@@ -284,13 +284,9 @@ def rounded(typing_context: Any, lanes: Any) -> Any:
     return _floats(lanes), _elementwise("rint")
 
 
-ROUGH_LOG_ERROR = 0.0862
-"""The most by which `rough_log2_ratio` is off."""
-
-
 @intrinsic
 def rough_log2_ratio(typing_context: Any, numerator: Any, denominator: Any) -> Any:
-    """For positive numbers. A float's bits, read as an integer, are its logarithm joined up by chords."""
+    """To 0.09, for positive numbers. A float's bits, as an integer, are its logarithm joined by chords."""
 
     def emit(builder: Any, *pair: Any) -> Any:
         difference = builder.sub(*(builder.bitcast(each, _INDICES) for each in pair))

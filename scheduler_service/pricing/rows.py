@@ -19,7 +19,7 @@ from scheduler_service.native.lanes import LANES, fill, load, maximum, minimum, 
 from scheduler_service.native.machine import highest_bit, larger, lowest_bit, smaller
 from scheduler_service.native.structs import Floats
 from scheduler_service.pricing import noise
-from scheduler_service.pricing.envelope import ROUNDED_UP
+from scheduler_service.pricing.envelope import ROUNDED_UP, shannon_utility_ub
 from scheduler_service.pricing.mcs_lookup import (
     lay_grid_steps,
     lay_mcs_steps,
@@ -36,7 +36,6 @@ from scheduler_service.radio.mcs_set import McsSet, mcs_set_of, mcs_up_to
 from scheduler_service.radio.min_power import find_powers, power_target_of, power_utility, power_utility_ub
 from scheduler_service.radio.snr import SNR_TOLERANCE
 from scheduler_service.radio.ue import Band, Ue, highest_power_mw
-from scheduler_service.radio.units import log2_lanes
 from scheduler_service.radio.utility import format_at, format_of_range, needed_mcs
 from scheduler_service.solver.rows import EMPTY, LOOSE, TIGHT, TINY, Evaluation, rounded_up
 
@@ -305,11 +304,9 @@ def _bound_shannon(
     top = rounded_up(format_at(link, ue, mcs_set, noise.snr_ub(band, ue, width, ue.noise_lb[index])).utility)
     if top < least_utility:
         return Evaluation(EMPTY, top)
-    per_octave = ue.per_bit * link.envelope.slope[index] * ROUNDED_UP
     error = noise.noise_error(band, scan, width)
-    lacking = 1 - noise.regulariser_of(band)
     for first in range(0, band.num_rbs - width + 1, LANES):
         least_noise = minimum(maximum(load(scan.noise, first) - error, 1e-30), 1e6)
-        octaves = log2_lanes(width / least_noise + lacking) + 2e-5
-        store(row, first, minimum(octaves * per_octave + (ue.utility_offset * ROUNDED_UP + TINY), top))
+        snrs = width / least_noise - noise.regulariser_of(band)
+        store(row, first, minimum(shannon_utility_ub(link, ue, fill(width), snrs), top))
     return Evaluation(LOOSE, FORBIDDEN)

@@ -10,14 +10,12 @@ from scheduler_service.radio.ue import ROW_LENGTH
 
 
 @struct
-class Parabolas:
-    """By index of width, the upper bound on the UE's utility: see `envelope`."""
+class CsiErrorByWidth:
+    """Under `goodput`, the UE's `CsiError` by index of width."""
 
-    base: Floats = array(np.float32, BY_WIDTH)
-    slope: Floats = array(np.float32, BY_WIDTH)
-    curve: Floats = array(np.float32, BY_WIDTH)
     offset: Floats = array(np.float32, BY_WIDTH)
-    max_utility: Floats = array(np.float32, BY_WIDTH)
+    bias_octaves: Floats = array(np.float32, BY_WIDTH)
+    spreads_per_octave: Floats = array(np.float32, BY_WIDTH)
 
 
 @struct
@@ -36,8 +34,8 @@ class Scan:
     user: int  # the solver's number for the UE; -1 if it has none
     summed_power_mw: float  # that of `noise_before`; 0 unless those are over the whole band
     total_noise: float
-    has_parabolas: bool
-    parabolas: Parabolas
+    has_csi_error: bool
+    csi_error: CsiErrorByWidth
     lookup: McsLookup
     noise_before: Floats = array(np.float32, LANES + ROW_LENGTH)
     noise: Floats = array(np.float32, ROW_LENGTH)  # by start, for the width in hand
@@ -48,4 +46,4 @@ def select_ue(scan: Scan, user: int) -> None:
     """Call it before work on another UE."""
     scan.user = user
     scan.summed_power_mw = 0.0
-    scan.has_parabolas = False
+    scan.has_csi_error = False

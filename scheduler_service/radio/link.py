@@ -11,13 +11,13 @@ from scheduler_service.contract import limits
 from scheduler_service.contract.limits import IDEAL, LTE, MAX_LTE_RBS, MAX_RBS, NR, NUM_MODULATIONS
 from scheduler_service.contract.records import LinkSettings
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import LANES, Lanes, fill, load, padded, store, where
+from scheduler_service.native.lanes import Lanes, fill, padded, where
 from scheduler_service.native.lowering import bytes_of, copy_items
-from scheduler_service.native.machine import highest_bit, larger, lowest_bit, smaller
+from scheduler_service.native.machine import larger, lowest_bit, smaller
 from scheduler_service.native.structs import Floats, Ints, Vector, array, constant, struct
 from scheduler_service.radio import lte, nr
 from scheduler_service.radio.nr_receiver import NrReceiver, find_needed_db, select_table
-from scheduler_service.radio.units import DB_PER_OCTAVE, linear, log2_lanes
+from scheduler_service.radio.units import DB_PER_OCTAVE, linear
 
 MAX_MCS = 32
 MAX_WIDTHS = MAX_LTE_RBS  # on `ideal`; NR has 53
@@ -46,19 +46,14 @@ class McsTable:
 
 @struct
 class Envelope:
-    """By index of width, what pricing needs of the MCS table. x is log2(1 + SNR)."""
+    """By index of width, what pricing needs of the MCS table."""
 
     width: Floats = array(np.float32, BY_WIDTH)
     per_width: Floats = array(np.float32, BY_WIDTH)
     least_threshold: Floats = array(np.float32, BY_WIDTH)
-    least_x: Floats = array(np.float32, BY_WIDTH)
-    most_bits: Floats = array(np.float32, BY_WIDTH)
-    # No payload is above base + slope * x + curve * x^2, which never falls.
-    base: Floats = array(np.float32, BY_WIDTH)
-    slope: Floats = array(np.float32, BY_WIDTH)
-    curve: Floats = array(np.float32, BY_WIDTH)
     # By MCS too, but not on `ideal`. The size is 0 where the MCS is not usable.
     threshold: Vector[Floats] = array(np.float32, MAX_MCS, _MAX_BLOCK_WIDTHS)
+    threshold_octaves: Vector[Floats] = array(np.float32, MAX_MCS, _MAX_BLOCK_WIDTHS)
     tbs_bits: Vector[Floats] = array(np.float32, MAX_MCS, _MAX_BLOCK_WIDTHS)
 
 
@@ -77,9 +72,7 @@ class Link:
     symbols_per_rb: int
     least_spreads: float  # under `goodput`, the margin at which `max_bler` of first tries fail
     settings: LinkSettings
-    # Work arrays of `build_link`.
-    x: Floats = array(np.float32, MAX_MCS)
-    needed_db: Floats = array(float, MAX_MCS)
+    needed_db: Floats = array(float, MAX_MCS)  # a work array of `build_link`
     receiver: NrReceiver
     modulation: Ints = array(np.int8, MAX_MCS)
     mcs_of_modulation: Ints = array(int, NUM_MODULATIONS)
@@ -120,12 +113,12 @@ def build_link(link: Link, settings: LinkSettings) -> None:
         is_legal = link.is_shannon or _IS_LEGAL_WIDTH[width] != 0
         if is_legal:
             _build_table(link, link.table[link.num_widths], width)
-            _fit_envelope(link, link.num_widths)
-            if not link.is_shannon:
-                _list_by_mcs(link, link.num_widths)
+            _fill_envelope(link, link.num_widths)
             link.num_widths += 1
         link.index_of[width] = link.num_widths - 1
     link.envelope.width[link.num_widths :] = link.envelope.per_width[link.num_widths :] = 1.0
+    for mcs in range(link.num_mcs):
+        link.envelope.threshold[mcs][smaller(link.num_widths, _MAX_BLOCK_WIDTHS) :] = math.inf
 
 
 @inline
@@ -159,49 +152,18 @@ def _build_table(link: Link, table: McsTable, width: int) -> None:
 
 
 @inline
-def _fit_envelope(link: Link, index: int) -> None:
-    """A parabola through the lowest and highest usable MCS and near the rest, then lifted over all."""
+def _fill_envelope(link: Link, index: int) -> None:
     table = link.table[index]
     envelope = link.envelope
-    xs = link.x
-    for first in range(0, MAX_MCS, LANES):
-        store(xs, first, log2_lanes(1.0 + load(table.threshold, first)) - 1e-4)
-    low = lowest_bit(table.usable) if table.usable else 0
-    high = larger(highest_bit(table.usable), 0)
     envelope.width[index] = table.width
     envelope.per_width[index] = (1 + 1e-6) / table.width
-    envelope.least_threshold[index] = table.threshold[low] if table.usable else math.inf
-    envelope.least_x[index] = xs[low] if table.usable else math.inf
-    chord = (table.tbs_bits[high] - table.tbs_bits[low]) / larger(xs[high] - xs[low], 1.0)
-    sag = spread = 0.0
-    for mcs in range(low, high):
-        bow = (xs[mcs] - xs[low]) * (xs[mcs] - xs[high]) * (table.usable >> mcs & 1)
-        sag += bow * (table.tbs_bits[mcs] - table.tbs_bits[low] - chord * (xs[mcs] - xs[low]))
-        spread += bow * bow
-    curve = smaller(larger(sag / (spread + 1.0), 0.0), chord / larger(xs[high] + xs[low], 1.0))
-    slope = chord - curve * (xs[high] + xs[low])
-    base = -1e30
-    for mcs in range(low, high + 1):
-        if table.usable >> mcs & 1:
-            base = larger(base, table.tbs_bits[mcs] - link.header_bits - xs[mcs] * (slope + xs[mcs] * curve))
-    envelope.most_bits[index] = (
-        math.inf if link.is_shannon else larger(table.tbs_bits[high] - link.header_bits, 0.0)
-    )
+    envelope.least_threshold[index] = table.threshold[lowest_bit(table.usable)] if table.usable else math.inf
     if link.is_shannon:
-        base = 0.0
-        slope = RB_BANDWIDTH_HZ * table.width * link.tti_s
-        curve = 0.0
-    envelope.base[index] = base
-    envelope.slope[index] = slope
-    envelope.curve[index] = curve
-
-
-@inline
-def _list_by_mcs(link: Link, index: int) -> None:
-    table = link.table[index]
+        return
     for mcs in range(link.num_mcs):
-        link.envelope.threshold[mcs][index] = table.threshold[mcs]
-        link.envelope.tbs_bits[mcs][index] = table.tbs_bits[mcs] if table.usable >> mcs & 1 else 0.0
+        envelope.threshold[mcs][index] = table.threshold[mcs]
+        envelope.threshold_octaves[mcs][index] = table.threshold_octaves[mcs]
+        envelope.tbs_bits[mcs][index] = table.tbs_bits[mcs] if table.usable >> mcs & 1 else 0.0
 
 
 @inline

@@ -34,7 +34,6 @@ class CsiError:
 
     least_spreads: float  # the margin at which as many first tries fail as its BLER limit allows
     offset: Floats = array(np.float32, len(CSI_ERROR_WIDTHS))  # the SNR times this has that margin
-    discount: Floats = array(np.float32, len(CSI_ERROR_WIDTHS))  # see `envelope`; 0 until it is needed
     bias_octaves: Floats = array(np.float32, len(CSI_ERROR_WIDTHS))
     spreads_per_octave: Floats = array(np.float32, len(CSI_ERROR_WIDTHS))
 

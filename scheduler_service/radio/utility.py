@@ -14,7 +14,15 @@ import numpy as np
 
 from scheduler_service.contract.limits import FORBIDDEN
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import Lanes, maximum, minimum, where
+from scheduler_service.native.lanes import (
+    Lanes,
+    maximum,
+    minimum,
+    rough_exp2,
+    rough_log2_ratio,
+    rounded,
+    where,
+)
 from scheduler_service.native.machine import float_of, highest_bit, larger, lowest_bit, pattern_of, smaller
 from scheduler_service.native.structs import constant
 from scheduler_service.radio.link import LOGISTIC_SLOPE, RB_BANDWIDTH_HZ, Link, power_left
@@ -33,6 +41,8 @@ GRID_STEPS = 1 << _GRID_BITS
 FLOAT64_BIAS = 1023
 _MANTISSA_BITS = 52
 _GRID_OCTAVES = constant(np.log2(1 + np.arange(GRID_STEPS) / GRID_STEPS), float)
+_PARABOLA_SPREADS = 2.6
+_PARABOLA_CURVE = 0.055
 _DB_PER_SPREAD = LOGISTIC_SLOPE * 10 / math.log(10)
 
 
@@ -125,6 +135,20 @@ def grid_step(snr: float) -> int:
 def grid_snr(step: int) -> float:
     """The inverse of `grid_step`."""
     return float_of(step << _MANTISSA_BITS - _GRID_BITS)
+
+
+@inline
+def grid_snr_ub(snrs: Lanes) -> Lanes:
+    """In lanes, the grid's SNR at or under each, or rarely the next. Both rough functions are exact there."""
+    steps = rough_log2_ratio(minimum(maximum(snrs, 1e-30), 1e30), 1.0) * GRID_STEPS
+    return rough_exp2(rounded(steps - 0.499) * (1 / GRID_STEPS))
+
+
+@inline
+def rough_share_per_try_ub(margin_spreads: Lanes) -> Lanes:
+    """A parabola over `share_per_try`. From a margin of 0 up, it is within 0.02 of it."""
+    short_spreads = minimum(maximum(_PARABOLA_SPREADS - margin_spreads, 0.0), _PARABOLA_SPREADS)
+    return 1.0 - short_spreads * short_spreads * _PARABOLA_CURVE
 
 
 @inline

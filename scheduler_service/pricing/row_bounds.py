@@ -48,8 +48,10 @@ def _bound_rows_by_mcs(band: Band, link: Link, ue: Ue, index: int) -> None:
         for modulation in range(NUM_MODULATIONS):
             mcs_mask = link.mcs_of_modulation[modulation] & ue.allowed
             if mcs_mask:
-                snrs = _at_power_of(band, link, ue, first, modulation, snr_ub)
-                tbs_bits = maximum(tbs_bits, _largest_blocks(link, ue, first, mcs_mask, snrs * offset))
+                snrs = _at_power_of(band, link, ue, first, modulation, snr_ub) * offset
+                if not bits(snrs >= load(link.envelope.threshold[lowest_bit(mcs_mask)], first)):
+                    break  # the higher modulations need more SNR, and have no more power
+                tbs_bits = maximum(tbs_bits, _largest_blocks(link, ue, first, mcs_mask, snrs))
         utilities = utility_ub_of_bits(ue, maximum(tbs_bits - link.header_bits, 0.0))
         utilities = where(tbs_bits > 0.0, utilities, FORBIDDEN)
         store(ue.utility_ub, first, minimum(utilities, load(ue.utility_ub, first)))

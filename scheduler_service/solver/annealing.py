@@ -48,18 +48,16 @@ def set_first_temperature(solver: Solver, warm: WarmStart) -> None:
         solver.first_temperature * warm.temperature_share, _suggested_by(solver, solver.bound)
     )
     solver.temperature = larger(temperature, _LEAST_TEMPERATURE)
-    solver.margin_share = affordable_margin_share(solver, warm)
-    margin = tuning.late_margin if solver.is_late else tuning.first_margin * solver.margin_share
-    _set_margins(solver, margin * solver.temperature)
+    late_share = tuning.late_margin / tuning.first_margin
+    solver.margin_share = late_share if solver.is_late else affordable_margin_share(solver, warm)
+    _set_margins(solver, tuning.first_margin * solver.margin_share * solver.temperature)
 
 
 @inline
 def learn_temperature(solver: Solver, warm: WarmStart) -> None:
     """After the first pricing pass. A pool's size is about in proportion to its margin."""
-    if solver.is_late:
-        return
-    usual_blocks = larger(solver.pool.size, 1) / solver.margin_share
-    share = warm.temperature_share * math.sqrt(solver.tuning.pool_blocks / usual_blocks)
+    wanted_blocks = solver.tuning.pool_blocks * solver.margin_share
+    share = warm.temperature_share * math.sqrt(wanted_blocks / larger(solver.pool.size, 1))
     warm.temperature_share = larger(smaller((share + warm.temperature_share) / 2, 1.0), _LEAST_SHARE)
 
 

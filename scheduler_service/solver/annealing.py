@@ -4,7 +4,7 @@
     margin = `Tuning.margin` * T, or the whole gap once that is affordable
 
 The first T is a share of a grant's utility. A cell in which many columns tie lowers that share from TTI
-to TTI, until its first pool has `pool_blocks` blocks.
+to TTI, until its first pool has `pool_blocks` blocks for each RB.
 
 A pool whose margin covers the gap holds every column that could beat the incumbent, so the search can
 end in a proof. What is affordable doubles with each search, and a T that has fallen far below it starts
@@ -56,7 +56,7 @@ def set_first_temperature(solver: Solver, warm: WarmStart) -> None:
 @inline
 def learn_temperature(solver: Solver, warm: WarmStart) -> None:
     """After the first pricing pass. A pool's size is about in proportion to its margin."""
-    wanted_blocks = solver.tuning.pool_blocks * solver.margin_share
+    wanted_blocks = solver.tuning.pool_blocks * solver.problem.num_rbs * solver.margin_share
     share = warm.temperature_share * math.sqrt(wanted_blocks / larger(solver.pool.size, 1))
     warm.temperature_share = larger(smaller((share + warm.temperature_share) / 2, 1.0), _LEAST_SHARE)
 

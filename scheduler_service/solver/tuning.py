@@ -17,7 +17,7 @@ class Tuning:
     warm_rate: float  # the weight of the latest problem in the kept RB prices
     # The temperature and the margins: see `annealing`.
     first_temperature: float  # over a grant
-    pool_blocks: float  # the size of the first pool that a cell steers for
+    pool_blocks: float  # the size of the first pool that a cell steers for, for each RB
     gap_temperature: float  # the highest T, over the gap for each grant
     cooling: float  # the factor on T at each step
     first_margin: float  # of the first pricing pass, over T
@@ -49,34 +49,34 @@ class Tuning:
 
 
 DEFAULTS = {
-    "cold_price": 0.868,
-    "warm_rate": 0.277,
-    "first_temperature": 0.014,
-    "pool_blocks": 572.0,
-    "gap_temperature": 0.557,
-    "cooling": 0.933,
-    "first_margin": 8.35,
-    "margin": 10.6,
-    "late_margin": 2.5,
-    "own_margin": 0.125,
-    "covering": 3.01,
-    "depth": 0.179,
-    "idle_share": 1.81,
-    "least_margin_share": 0.4,
-    "last_pass_gain": 0.2,
-    "tie_weight": 0.6,
-    "demand_step": 6.0,
-    "first_steps": 5.0,
-    "steps": 3.02,
-    "momentum": 0.6,
-    "leeway": 1.69,
-    "first_search": 3.04,
-    "search_cost": 5.15,
-    "search_columns": 4.36,
-    "beam": 4.23,
-    "guided_reach": 0.271,
-    "guide": 0.026,
-    "kept_gap": 0.0525,
+    "cold_price": 0.977,
+    "warm_rate": 0.307,
+    "first_temperature": 0.0121,
+    "pool_blocks": 3.5,
+    "gap_temperature": 0.428,
+    "cooling": 0.953,
+    "first_margin": 9.56,
+    "margin": 8.06,
+    "late_margin": 2.92,
+    "own_margin": 0.112,
+    "covering": 4.01,
+    "depth": 0.15,
+    "idle_share": 1.65,
+    "least_margin_share": 0.427,
+    "last_pass_gain": 0.198,
+    "tie_weight": 0.838,
+    "demand_step": 10.4,
+    "first_steps": 3.55,
+    "steps": 3.82,
+    "momentum": 0.67,
+    "leeway": 2.19,
+    "first_search": 2.74,
+    "search_cost": 3.76,
+    "search_columns": 4.66,
+    "beam": 4.59,
+    "guided_reach": 0.265,
+    "guide": 0.0341,
+    "kept_gap": 0.0692,
 }
 
 

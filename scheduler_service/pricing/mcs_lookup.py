@@ -39,6 +39,7 @@ from scheduler_service.radio.utility import (
 )
 
 _FLOAT32_UP = 1 + 2.0**-21
+_ALL_LANES = (1 << LANES) - 1
 _EDGE_ERROR = 2 * FLOAT32_SNR_ERROR
 _RATIOS = [
     2 ** (step // GRID_STEPS) * (1 + step % GRID_STEPS / GRID_STEPS) for step in range(LANES + GRID_STEPS)
@@ -87,20 +88,29 @@ def _sure_step(ue: Ue, mcs_set: McsSet) -> int:
     return larger(sure, grid_step(table.threshold[mcs] / mcs_set.offset) + 2)
 
 
-@kernel
-def lay_grid_steps(band: Band, scan: Scan, ue: Ue, mcs_set: McsSet, snr: float) -> None:
-    """Under `goodput`, make steps of the sixteen grid points up to this SNR. The first covers all below.
+@inline
+def open_grid(scan: Scan, ue: Ue, mcs_set: McsSet, snr: float) -> None:
+    """Under `goodput`, the steps of these MCS are to go down from this SNR.
 
-    They end sooner where the highest MCS is sure to get through, as for a short buffer: no more is gained.
+    They begin lower where the highest MCS is sure to get through, as for a short buffer: no more is gained.
     """
+    scan.lookup.grid_mcs = mcs_set.usable
+    scan.lookup.lowest_grid_step = smaller(grid_step(snr * SNR_TOLERANCE), _sure_step(ue, mcs_set)) + 1
+
+
+@kernel
+def lay_grid_steps(
+    band: Band, scan: Scan, ue: Ue, mcs_set: McsSet, least_utility: float
+) -> tuple[int, float]:
+    """Make steps of the next sixteen grid points. Returns those of this utility, and a bound on the rest."""
     lookup = scan.lookup
     table = mcs_set.table
     error_index = CSI_ERROR_INDEX[table.width]
-    lowest = smaller(grid_step(snr * SNR_TOLERANCE), _sure_step(ue, mcs_set)) - (LANES - 1)
+    lowest = lookup.lowest_grid_step = lookup.lowest_grid_step - LANES
     snrs = load(_GRID_RATIOS, lowest % GRID_STEPS) * grid_snr(lowest - lowest % GRID_STEPS)
     octaves = load(_GRID_OCTAVES, lowest % GRID_STEPS) + (lowest // GRID_STEPS - FLOAT64_BIAS)
     most = fill(FORBIDDEN)
-    left = mcs_set.usable
+    left = lookup.grid_mcs
     while left:
         mcs = lowest_bit(left)
         left &= left - 1
@@ -111,7 +121,9 @@ def lay_grid_steps(band: Band, scan: Scan, ue: Ue, mcs_set: McsSet, snr: float) 
     edges = table.width * (1 + _EDGE_ERROR) / (snrs * (1 / SNR_TOLERANCE) + noise.regulariser_of(band))
     edges += noise.noise_error(band, scan, table.width)
     store(lookup.utility, 0, most)
-    store(lookup.most_noise, 0, where(lane_numbers() > 0.0, edges, noise.OUTSIDE / 2))
+    store(lookup.most_noise, 0, edges)
+    steps = bits(most >= larger(least_utility, 0.0))
+    return steps, FORBIDDEN if steps == _ALL_LANES else lookup.utility[highest_bit(_ALL_LANES ^ steps)]
 
 
 @kernel

@@ -34,8 +34,7 @@ from scheduler_service.radio.ue import Band, Ue, highest_power_mw
 
 _ZERO_FORCING_REGULARISER = 1 / 64
 _FIRST_SUM = LANES - 1  # puts the sums that are stored together on a cache line
-OUTSIDE = 1e30
-"""The noise of an RB beyond the band."""
+_OUTSIDE = 1e30  # the noise of an RB beyond the band
 _ROUNDED_DOWN = 1 - 2.0**-22
 
 
@@ -95,6 +94,15 @@ def is_any_within(scan: Scan, first_start: int, end_start: int, most_noise: floa
 
 
 @inline
+def is_any_beyond(scan: Scan, first_start: int, end_start: int, most_noise: float) -> bool:
+    """Likewise, whether one has more."""
+    found = 0
+    for start in range(first_start, end_start, LANES):
+        found |= bits(load(scan.noise, start) > most_noise) & (1 << smaller(end_start - start, LANES)) - 1
+    return found != 0
+
+
+@inline
 def noise_lb_of(band: Band, scan: Scan, width: int, noise: float) -> float:
     """The least that a noise of the latest scan can truly be."""
     return (noise - noise_error(band, scan, width)) * _ROUNDED_DOWN
@@ -130,7 +138,7 @@ def _sum_noise(band: Band, scan: Scan, ue: Ue, power_mw: float, first_rb: int, e
         sums = running_total(noise)
         noise = _noise_of(is_linear, regulariser, per_gain * load(gains, smaller(rb + 2 * LANES, last_rb)))
     scan.total_noise = scan.noise_before[_FIRST_SUM + end_rb]
-    store(scan.noise_before, LANES + end_rb, (lane_numbers() + 1.0) * OUTSIDE)
+    store(scan.noise_before, LANES + end_rb, (lane_numbers() + 1.0) * _OUTSIDE)
 
 
 @kernel

@@ -24,6 +24,7 @@ from scheduler_service.pricing.mcs_lookup import (
     lay_grid_steps,
     lay_mcs_steps,
     look_up_steps,
+    open_grid,
     steps_from,
     value_mcs,
 )
@@ -42,7 +43,6 @@ from scheduler_service.solver.rows import EMPTY, LOOSE, TIGHT, TINY, Evaluation,
 # What a scan has shown is passed on to wider rows if the row is this wide, and its noise rose this much.
 _EXTENDED_WIDTH = 12
 _EXTENDED_RISE = 1.2
-_GRID_STEPS = (1 << LANES) - 1
 
 
 @kernel
@@ -235,20 +235,20 @@ def _look_up_part(
     if outer_mw < power_mw:
         # An outer range that reaches no step at the inner power needs no scan at its own.
         first_start, end_start = nr.inner_starts(band.num_rbs, width)
-        most_noise = scan.lookup.most_noise[lowest_bit(steps)]
+        goes_lower = link.is_goodput and steps & 1 != 0
+        most_noise = np.inf if goes_lower else scan.lookup.most_noise[lowest_bit(steps)]
         has_low_edge = noise.is_any_within(scan, 0, first_start, most_noise)
         has_high_edge = noise.is_any_within(scan, end_start, num_starts, most_noise)
-    look_up_steps(scan, steps, first_start, end_start, row)
-    kind = LOOSE if link.is_goodput and steps & 1 else TIGHT
+    lower_ub = _look_up_starts(band, scan, link, ue, mcs_set, steps, deepest, first_start, end_start, row)
+    rest_ub = larger(rest_ub, lower_ub)
     for first, end, may_pay in (0, first_start, has_low_edge), (end_start, num_starts, has_high_edge):
         if may_pay:
             least_noise = noise.scan_part(band, scan, ue, width, outer_mw, first, end)
             lay_mcs_steps(band, scan, mcs_set)
             steps, outer_ub = _choose_steps(band, scan, link, ue, mcs_set, least_noise, deepest)
-            look_up_steps(scan, steps, first, end, row)
-            kind = LOOSE if link.is_goodput and steps & 1 else kind
-            rest_ub = larger(rest_ub, outer_ub)
-    return Evaluation(kind, rest_ub), reached
+            lower_ub = _look_up_starts(band, scan, link, ue, mcs_set, steps, deepest, first, end, row)
+            rest_ub = larger(rest_ub, larger(outer_ub, lower_ub))
+    return Evaluation(TIGHT, rest_ub), reached
 
 
 @inline
@@ -270,11 +270,34 @@ def _choose_steps(
     if link.is_goodput and steps:
         width = mcs_set.table.width
         snr = noise.snr_ub(band, ue, width, noise.noise_lb_of(band, scan, width, least_noise))
-        lay_grid_steps(band, scan, ue, McsSet(mcs_set.table, steps, mcs_set.offset), snr)
-        steps = _GRID_STEPS & steps_from(lookup.utility, larger(least_utility, 0.0))
-        if steps != _GRID_STEPS:
-            rest_ub = larger(rest_ub, lookup.utility[highest_bit(_GRID_STEPS ^ steps)])
+        open_grid(scan, ue, McsSet(mcs_set.table, steps, mcs_set.offset), snr)
+        steps, lower_ub = lay_grid_steps(band, scan, ue, mcs_set, least_utility)
+        rest_ub = larger(rest_ub, lower_ub)
     return steps, rest_ub
+
+
+@inline
+def _look_up_starts(
+    band: Band,
+    scan: Scan,
+    link: Link,
+    ue: Ue,
+    mcs_set: McsSet,
+    steps: int,
+    least_utility: float,
+    first_start: int,
+    end_start: int,
+    row: Floats,
+) -> float:
+    """After `_choose_steps`. The grid goes on down while its lowest step pays. Bounds what is below."""
+    rest_ub = FORBIDDEN
+    look_up_steps(scan, steps, first_start, end_start, row)
+    while link.is_goodput and steps & 1:
+        if not noise.is_any_beyond(scan, first_start, end_start, scan.lookup.most_noise[0]):
+            break
+        steps, rest_ub = lay_grid_steps(band, scan, ue, mcs_set, least_utility)
+        look_up_steps(scan, steps, first_start, end_start, row)
+    return rest_ub
 
 
 @inline

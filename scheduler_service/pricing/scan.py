@@ -22,6 +22,8 @@ class CsiErrorByWidth:
 class McsLookup:
     """The steps of the row in hand: see `mcs_lookup`."""
 
+    grid_mcs: int  # under `goodput`, those that the steps are for
+    lowest_grid_step: int  # that has been laid
     mcs_utility: Floats = array(np.float32, MAX_MCS)  # rounded up
     utility: Floats = array(np.float32, MAX_MCS)  # by step
     most_noise: Floats = array(np.float32, MAX_MCS)  # a range with more is below the step

@@ -46,17 +46,15 @@ def check_latest_pass():
     return left_out
 
 
-@pytest.mark.parametrize("objective", ["weighted_rate", "min_power", "qos", "goodput"])
+@pytest.mark.parametrize("kind", ["weighted_rate", "min_power", "qos", "goodput", "qos goodput"])
 @pytest.mark.parametrize("is_extreme", [False, True])
-def test_all_that_is_left_out_is_under_its_upper_bound(objective, is_extreme, rng):
+def test_all_that_is_left_out_is_under_its_upper_bound(kind, is_extreme, rng):
+    objective = kind.split()[0].replace("goodput", "proportional_fair")
     left_out = 0
     for _ in range(60):
         size = pick(rng, (4, 6), (10, 25), (10, 25), (30, 50), (40, 110), (8, 275))
-        report, scheduler = (
-            random_report(rng, *size, objective.replace("goodput", "proportional_fair"), is_extreme),
-            Scheduler(),
-        )
-        if objective == "goodput" and report["link"]["model"] != "ideal":
+        report, scheduler = random_report(rng, *size, objective, is_extreme), Scheduler()
+        if "goodput" in kind and report["link"]["model"] != "ideal":
             report["link"] |= {"adaptation": "goodput", "max_bler": pick(rng, 0.01, 0.1, 0.4, 0.9)}
         for budget_us in 1, 1, 150, 3000:  # the later ones reuse what is known of unchanged gains
             scheduler.schedule(report | {"budget_us": budget_us})
@@ -86,6 +84,20 @@ def test_gains_that_were_scanned_in_a_downlink_slot_keep_their_upper_bounds(obje
         scanned += (found_widths > 1).sum()
         check_latest_pass()
     assert scanned > 100
+
+
+@pytest.mark.parametrize("has_mpr", [False, True])
+def test_under_goodput_a_row_is_looked_up_however_deep_its_fades(has_mpr, rng):
+    """An urgent packet is worth about as much at any SNR, so nearly every range may pay."""
+    flows = [{"buffer_bytes": 4, "weight": 1000}, {}]
+    users = [{"id": n, "gains_db": rng.uniform(-30, 25, 51).tolist(), "flows": flows} for n in range(3)]
+    link = {"model": "nr", "adaptation": "goodput", "mpr": has_mpr}
+    report = {"tti": 0, "num_rbs": 51, "link": link, "users": users, "budget_us": 100_000}
+    Scheduler().schedule(report)
+    rows = workspace().work.solver.rows
+    assert check_latest_pass() > 0
+    is_loose = view(rows.loose)[: 3 * rows.stride] != 0
+    assert not (is_loose & (view(rows.is_distrusted)[: 3 * rows.stride] == 0)).any()
 
 
 @pytest.fixture(params=[False, True], ids=["plain", "mpr"])

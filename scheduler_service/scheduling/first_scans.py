@@ -8,7 +8,7 @@ Invariant: only `noise_lb` and `scanned_snr` change, and as pricing itself would
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.policy.cell_state import MAX_CACHED_USERS, CellState
 from scheduler_service.pricing import noise
-from scheduler_service.pricing.rows import scan_best_range
+from scheduler_service.pricing.mcs_rows import scan_best_range
 from scheduler_service.pricing.scan import select_ue
 from scheduler_service.radio.ue import Ue, gain_figures
 from scheduler_service.scheduling.work import Work, link_of, ue_link

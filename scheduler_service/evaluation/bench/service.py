@@ -28,6 +28,7 @@ from scheduler_service.evaluation.bench.workloads import (
     Row,
     Workload,
     cells_of,
+    setup_of,
 )
 
 _PERIOD_S = 1e-3
@@ -94,7 +95,7 @@ def round_trips(plan: Plan) -> Iterator[Row]:
             cpu_before_s = _process_figure(client, "cpu_seconds_total")
             samples = [sample for requests in cells for sample in _play(client, requests)]
             cpu_s = _process_figure(client, "cpu_seconds_total") - cpu_before_s
-            tti_s = _NR_SLOT_S if workload.kind == "nr" else _PERIOD_S
+            tti_s = _NR_SLOT_S if setup_of(workload, plan).link == "nr" else _PERIOD_S
             cells_per_core = len(samples) * tti_s / cpu_s if cpu_s else None
             yield {
                 **workload.labels,

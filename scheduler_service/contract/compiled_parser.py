@@ -40,7 +40,7 @@ from scheduler_service.contract.tokens import (
     require,
 )
 from scheduler_service.native.jit import inline, kernel
-from scheduler_service.native.lanes import LANES, bits, fill, load, store
+from scheduler_service.native.lanes import ALL_LANES, LANES, bits, fill, load, store
 from scheduler_service.native.lowering import bytes_of, copy_items
 from scheduler_service.native.structs import Floats, constant
 
@@ -164,9 +164,9 @@ def read_gains(reader: Reader, user: User, num_rbs: int, gains_db: Floats) -> bo
     else:
         tokens.read_base64(reader, bytes_of(gains_db), 4 * num_rbs)
     store(gains_db, num_rbs, fill(0.0))
-    in_range = (1 << LANES) - 1
+    in_range = ALL_LANES
     for rb in range(0, num_rbs, LANES):
         in_range &= bits(
             (load(gains_db, rb) >= -limits.MAX_GAIN_DB) & (fill(limits.MAX_GAIN_DB) >= load(gains_db, rb))
         )
-    return require(reader, reader.cursor == user.gains_end and in_range == (1 << LANES) - 1)
+    return require(reader, reader.cursor == user.gains_end and in_range == ALL_LANES)

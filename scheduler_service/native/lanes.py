@@ -19,6 +19,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from scheduler_service.native.lowering import address_of, tag
 
 LANES = 16
+ALL_LANES = (1 << LANES) - 1
+"""The `bits` of a mask that holds every lane."""
 Lanes: TypeAlias = Any
 
 _INT32 = ir.IntType(32)

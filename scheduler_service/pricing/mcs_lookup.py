@@ -10,6 +10,7 @@ import numpy as np
 from scheduler_service.contract.limits import FORBIDDEN
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lanes import (
+    ALL_LANES,
     LANES,
     bits,
     fill,
@@ -39,7 +40,6 @@ from scheduler_service.radio.utility import (
 )
 
 _FLOAT32_UP = 1 + 2.0**-21
-_ALL_LANES = (1 << LANES) - 1
 _EDGE_ERROR = 2 * FLOAT32_SNR_ERROR
 _RATIOS = [
     2 ** (step // GRID_STEPS) * (1 + step % GRID_STEPS / GRID_STEPS) for step in range(LANES + GRID_STEPS)
@@ -123,7 +123,7 @@ def lay_grid_steps(
     store(lookup.utility, 0, most)
     store(lookup.most_noise, 0, edges)
     steps = bits(most >= larger(least_utility, 0.0))
-    return steps, FORBIDDEN if steps == _ALL_LANES else lookup.utility[highest_bit(_ALL_LANES ^ steps)]
+    return steps, FORBIDDEN if steps == ALL_LANES else lookup.utility[highest_bit(ALL_LANES ^ steps)]
 
 
 @kernel

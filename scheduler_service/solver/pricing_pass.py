@@ -16,6 +16,7 @@ import numpy as np
 from scheduler_service.contract.limits import FORBIDDEN, MAX_RBS, MAX_USERS
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lanes import (
+    ALL_LANES,
     LANES,
     Lanes,
     bits,
@@ -40,7 +41,6 @@ from scheduler_service.solver.rows import NOT_STORED, Rows, evaluate, make_exact
 
 _FLOAT32_ERROR = 2.0**-21  # of an allocation's reduced costs together, relative to all the prices
 _WORDS = MAX_RBS // 64 + 2
-_ALL_LANES = (1 << LANES) - 1
 
 
 @struct
@@ -234,7 +234,7 @@ def _undominated(pricing: PricingPass, row: Floats, first: int) -> Lanes:
 
 @inline
 def _dominated_lanes(pricing: PricingPass, first: int) -> int:
-    return pricing.dominated[first >> 6] >> (first & 63) & _ALL_LANES if pricing.dominated_width else 0
+    return pricing.dominated[first >> 6] >> (first & 63) & ALL_LANES if pricing.dominated_width else 0
 
 
 @kernel

@@ -61,6 +61,13 @@ def line_over_flows(ue: Ue) -> tuple[float, float]:
 
 
 @inline
+def snr_ubs_by_noise(band: Band, link: Link, ue: Ue, first: int) -> Lanes:
+    """For sixteen widths, the highest SNR that `noise_lb` allows."""
+    widths = load(link.envelope.width, first)
+    return widths * ROUNDED_UP / maximum(load(ue.noise_lb, first), 1e-30) - regulariser_of(band)
+
+
+@inline
 def shannon_utility_ub(link: Link, ue: Ue, widths: Lanes, snrs: Lanes) -> Lanes:
     """On the `ideal` link, for ranges with no more than these SNRs."""
     per_octave = ue.per_bit * RB_BANDWIDTH_HZ * link.tti_s * ROUNDED_UP
@@ -90,15 +97,14 @@ def bound_rows_smoothly(band: Band, link: Link, ue: Ue, index: int) -> None:
     """`row_bounds.bound_rows` under `min_power`, or for Shannon's rate."""
     for first in range(index // LANES * LANES, link.index_of[band.num_rbs] + 1, LANES):
         widths = load(link.envelope.width, first)
-        noise = load(ue.noise_lb, first)
         power_mw = minimum(ue.max_power_mw * load(link.envelope.per_width, first), ue.peak_mw)
         least_snrs = _target_thresholds(link, ue, first) / ue.olla_offset
         if band.seeks_least_power:
+            noise = load(ue.noise_lb, first)
             mean_gain = ue.best_gain * (1.0 + 1e-6 - noise * load(link.envelope.per_width, first))
             utility = power_utility_ub(link, ue, widths, least_snrs, power_mw, mean_gain)
         else:
-            snrs = widths * ROUNDED_UP / maximum(noise, 1e-30) - regulariser_of(band)
-            snrs = minimum(snrs, power_mw * ue.best_gain) * ROUNDED_UP
+            snrs = minimum(snr_ubs_by_noise(band, link, ue, first), power_mw * ue.best_gain) * ROUNDED_UP
             utility = minimum(shannon_utility_ub(link, ue, widths, snrs), rounded_up(ue.max_utility))
             utility = where(snrs * SNR_TOLERANCE >= least_snrs, utility, FORBIDDEN)
         store(ue.utility_ub, first, minimum(utility, load(ue.utility_ub, first)))

@@ -16,8 +16,12 @@ from scheduler_service.contract.limits import FORBIDDEN, NUM_MODULATIONS
 from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.lanes import LANES, Lanes, bits, fill, load, maximum, minimum, store, where
 from scheduler_service.native.machine import lowest_bit
-from scheduler_service.pricing.envelope import ROUNDED_UP, bound_rows_smoothly, utility_ub_of_bits
-from scheduler_service.pricing.noise import regulariser_of
+from scheduler_service.pricing.envelope import (
+    ROUNDED_UP,
+    bound_rows_smoothly,
+    snr_ubs_by_noise,
+    utility_ub_of_bits,
+)
 from scheduler_service.pricing.scan import Scan
 from scheduler_service.radio.link import Link, most_power_left
 from scheduler_service.radio.snr import SNR_TOLERANCE
@@ -43,7 +47,7 @@ def bound_rows(band: Band, scan: Scan, link: Link, ue: Ue, index: int) -> None:
 def _bound_rows_by_mcs(band: Band, link: Link, ue: Ue, index: int) -> None:
     offset = ue.olla_offset * (SNR_TOLERANCE * ROUNDED_UP)
     for first in range(index // LANES * LANES, link.index_of[band.num_rbs] + 1, LANES):
-        snr_ub = _by_noise(band, link, ue, first)
+        snr_ub = snr_ubs_by_noise(band, link, ue, first)
         tbs_bits = fill(0.0)
         for modulation in range(NUM_MODULATIONS):
             mcs_mask = link.mcs_of_modulation[modulation] & ue.allowed
@@ -62,7 +66,7 @@ def _bound_rows_by_goodput(band: Band, scan: Scan, link: Link, ue: Ue, index: in
     if not scan.has_csi_error:
         _list_csi_error(band, scan, link, ue)
     for first in range(index // LANES * LANES, link.index_of[band.num_rbs] + 1, LANES):
-        snr_ub = _by_noise(band, link, ue, first)
+        snr_ub = snr_ubs_by_noise(band, link, ue, first)
         utilities = fill(FORBIDDEN)
         for modulation in range(NUM_MODULATIONS):
             mcs_mask = link.mcs_of_modulation[modulation] & ue.allowed
@@ -80,12 +84,6 @@ def _list_csi_error(band: Band, scan: Scan, link: Link, ue: Ue) -> None:
         scan.csi_error.offset[index] = ue.csi_error.offset[error_index]
         scan.csi_error.bias_octaves[index] = ue.csi_error.bias_octaves[error_index]
         scan.csi_error.spreads_per_octave[index] = ue.csi_error.spreads_per_octave[error_index]
-
-
-@inline
-def _by_noise(band: Band, link: Link, ue: Ue, first: int) -> Lanes:
-    widths = load(link.envelope.width, first)
-    return widths * ROUNDED_UP / maximum(load(ue.noise_lb, first), 1e-30) - regulariser_of(band)
 
 
 @inline

@@ -19,7 +19,7 @@ from scheduler_service.native.jit import inline, kernel
 from scheduler_service.native.machine import float_of, larger, smaller
 from scheduler_service.solver.initial_prices import WarmStart
 from scheduler_service.solver.pacing import affordable_margin_share
-from scheduler_service.solver.state import Solver, gap_to, num_grants
+from scheduler_service.solver.state import Solver, gap_to, mean_rb_price, mean_width, num_grants
 
 _FASTEST_COOLING = 0.125  # the RB prices are only as exact as the last T
 _COLDEST = 1 / 32  # of what the gap suggests
@@ -107,10 +107,9 @@ def _set_margins(solver: Solver, margin: float) -> None:
     """Where users' utilities span decades, one margin would let in all the columns of the small ones."""
     problem = solver.problem
     solver.margin = margin
-    mean_width = problem.num_free_rbs / num_grants(solver)
-    solver.idle_loss = solver.tuning.idle_share * margin / mean_width
-    rb_price = solver.potential[problem.num_rbs] / problem.num_free_rbs
+    solver.idle_loss = solver.tuning.idle_share * margin / mean_width(solver)
+    range_price = mean_rb_price(solver) * mean_width(solver)
     own_share = solver.tuning.own_margin * _growth(solver.rounds)
     for user in range(problem.num_users):
-        own_size = solver.initial.size[user] + rb_price * mean_width
+        own_size = solver.initial.size[user] + range_price
         solver.pricing.margin[user] = smaller(margin, own_share * own_size)

@@ -44,7 +44,16 @@ from scheduler_service.solver.problem import add_up, keep_better, settle_limits
 from scheduler_service.solver.proof import search_pool
 from scheduler_service.solver.rows import confirm, empty_cache, open_rows
 from scheduler_service.solver.smoothing import find_marginals, take_step, weigh_pool
-from scheduler_service.solver.state import Solver, gap_to, is_proven, lower_pool_bound, may_go_on, num_grants
+from scheduler_service.solver.state import (
+    Solver,
+    gap_to,
+    is_proven,
+    lower_pool_bound,
+    may_go_on,
+    mean_rb_price,
+    mean_width,
+    num_grants,
+)
 
 _CLOCK_READS = 32  # in a pricing pass, or up to twice as many
 _STEPS_TO_FINISH = 4  # a step, the longest path and an allocation take about as long as this many steps
@@ -63,7 +72,7 @@ def set_problem(solver: Solver) -> None:
     add_up(problem, solver.incumbent)
     solver.bound = solver.incumbent.value if problem.grant_limit == 0 else np.inf
     solver.dual_bound = np.inf
-    solver.pricing_passes = solver.rounds = solver.searches = solver.iterations = 0
+    solver.rounds = solver.searches = solver.iterations = 0
     solver.label_ns = solver.step_ns = solver.ordering_ns = solver.reserved_ns = 0.0
     solver.has_gained = True
     solver.is_late = solver.is_pool_whole = False
@@ -160,7 +169,6 @@ def _price(solver: Solver, source: Any, evaluate_row: Any, exact_utilities: Any)
     problem = solver.problem
     pricing = solver.pricing
     solver.is_pool_whole = False
-    solver.pricing_passes += 1
     users_per_read = larger(problem.num_users // _CLOCK_READS, 1)
     pricing.depth = solver.tuning.depth
     pricing.is_skipped[: problem.num_widths] = False
@@ -284,15 +292,13 @@ def _take_steps(solver: Solver) -> bool:
     has_marginals = False
     if not solver.rounds:
         _weigh(solver)
-        mean_width = problem.num_free_rbs / num_grants(solver)
-        rb_price = solver.potential[problem.num_rbs] / problem.num_free_rbs
         take_first_step(
             problem,
             solver.pool,
             solver.smoothing,
             tuning,
-            mean_width,
-            rb_price,
+            mean_width(solver),
+            mean_rb_price(solver),
             solver.first_step,
             solver.prices,
         )

@@ -38,7 +38,6 @@ class Solver:
     margin_share: float  # of the usual first margin, for which there is time
     idle_loss: float
     iterations: int  # passes over the band: pricing passes, steps and searches
-    pricing_passes: int  # one that the deadline cut off included
     rounds: int
     searches: int
     stalls: int  # rounds that left the gap as it was
@@ -107,3 +106,15 @@ def may_go_on(solver: Solver, needed_ns: float) -> bool:
 def num_grants(solver: Solver) -> int:
     """About how many grants the optimum has."""
     return larger(solver.incumbent.num_grants if solver.rounds else solver.initial.num_grants, 1)
+
+
+@inline
+def mean_width(solver: Solver) -> float:
+    """Of a grant, if they fill the band."""
+    return solver.problem.num_free_rbs / num_grants(solver)
+
+
+@inline
+def mean_rb_price(solver: Solver) -> float:
+    """Over the free RBs."""
+    return solver.potential[solver.problem.num_rbs] / solver.problem.num_free_rbs
